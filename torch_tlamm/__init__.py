@@ -1,0 +1,72 @@
+"""Sparse Cox regression for PyTorch by the two-stage LAMM algorithm."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BaselineHazard",
+    "ColumnShard",
+    "ConvergenceWarning",
+    "CoxHead",
+    "CoxModel",
+    "CoxPartialLikelihood",
+    "CoxPath",
+    "EmptyModelWarning",
+    "Outcome",
+    "TLAMMOptimizer",
+    "data",
+    "fit",
+    "fit_cv",
+    "fit_ic",
+    "fit_path",
+    "load",
+]
+
+if _TYPE_CHECKING:
+    from . import data
+    from ._cox.baseline import BaselineHazard
+    from ._cox.head import CoxHead
+    from ._cox.loss import CoxPartialLikelihood
+    from ._cox.outcome import Outcome
+    from ._matrix.sharded import ColumnShard
+    from ._model.model import CoxModel, load
+    from ._optim.optimizer import TLAMMOptimizer
+    from ._selection.cv import fit_cv
+    from ._selection.ic import fit_ic
+    from ._selection.path import CoxPath, fit_path
+    from ._selection.single import fit
+    from ._warnings import ConvergenceWarning, EmptyModelWarning
+
+# Names load on first use, so that `torch-tlamm --help` does not wait for torch.
+_HOMES = {
+    "BaselineHazard": "_cox.baseline",
+    "ColumnShard": "_matrix.sharded",
+    "ConvergenceWarning": "_warnings",
+    "CoxHead": "_cox.head",
+    "CoxModel": "_model.model",
+    "CoxPartialLikelihood": "_cox.loss",
+    "CoxPath": "_selection.path",
+    "EmptyModelWarning": "_warnings",
+    "Outcome": "_cox.outcome",
+    "TLAMMOptimizer": "_optim.optimizer",
+    "fit": "_selection.single",
+    "fit_cv": "_selection.cv",
+    "fit_ic": "_selection.ic",
+    "fit_path": "_selection.path",
+    "load": "_model.model",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in ("data", "lightning", "metrics", "plots", "sklearn"):
+        return _import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

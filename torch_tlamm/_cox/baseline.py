@@ -1,0 +1,142 @@
+"""`BaselineHazard`: survival curves from log-hazards."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs import Array, choice, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
+from .likelihood import likelihood_of
+from .outcome import Outcome, require_outcome
+from .risk_sets import TIES
+
+_FORMAT_VERSION = 1
+
+
+class BaselineHazard:
+    """The cumulative hazard of each stratum, estimated from the loss's own risk sets as R's `survfit` does.
+
+    Survival is exp(-cumulative hazard): 1 before the first event, and level after the last. Results are tensors on
+    the device of the log-hazards that they are asked for.
+
+    Args:
+        log_hazard: any model's log-hazards for the training rows, offset included.
+        outcome: those rows' outcome.
+        ties: as in the loss.
+    """
+
+    def __init__(self, log_hazard: Any, outcome: Outcome, ties: str = "efron") -> None:
+        eta = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
+        sets, columns = outcome._risk_sets, outcome._columns
+        if not len(sets.events):
+            raise ValueError("The outcome has no events, so there is no hazard to estimate.")
+        likelihood = likelihood_of(outcome, choice("ties", ties, TIES), torch.device("cpu"), torch.float64)
+        terms = likelihood.terms(to_tensor(eta))
+        log_jumps = np.log(sets.share) - to_numpy(terms.log_denominator + terms.shift)
+        rows = sets.rows[sets.events]
+        labels = outcome._strata_labels
+        self._labels: list[Any] | None = None if labels is None else labels.tolist()
+        codes = np.zeros(len(rows)) if columns.strata is None else columns.strata[rows]
+        self._times, self._logs = [], []
+        for begin, end in pairwise(codes.searchsorted(np.arange(len(self._labels or [0]) + 1))):
+            times = columns.time[rows[begin:end]][::-1]
+            last = np.append(times[1:] != times[:-1], True)[: len(times)]
+            self._times.append(times[last].astype(np.float64 if times.dtype.kind == "f" else np.int64))
+            self._logs.append(np.append(-np.inf, np.logaddexp.accumulate(log_jumps[begin:end][::-1])[last]))
+
+    @property
+    def strata(self) -> list[Any] | None:
+        """The stratum labels, or None without strata."""
+        return self._labels
+
+    def event_times(self, stratum: Any = None) -> Tensor:
+        """The times at which a stratum's curve steps."""
+        return to_tensor(self._times[self._codes(stratum, 1)[0]].copy())
+
+    def cumulative_hazard(self, times: Any, stratum: Any = None) -> Tensor:
+        """(times,), at log-hazard 0."""
+        return to_tensor(np.exp(self._log_hazard_by(self._codes(stratum, 1)[0], _times(times))))
+
+    def survival(self, log_hazard: Any, times: Any, strata: Any = None) -> Tensor:
+        """(rows, times). `strata` is one label, or one for each row."""
+        eta, times = finite_vector("log_hazard", log_hazard), _times(times)
+        used, codes = np.unique(self._codes(strata, len(eta)), return_inverse=True)
+        table = np.array([self._log_hazard_by(code, times) for code in used]).reshape(len(used), len(times))
+        with np.errstate(over="ignore"):
+            return _like(np.exp(-np.exp(eta[:, None] + table[codes])), log_hazard)
+
+    def median(self, log_hazard: Any, strata: Any = None) -> Tensor:
+        """(rows,): the first time at which survival is at most one half, or infinity if it never is."""
+        eta = finite_vector("log_hazard", log_hazard).astype(np.float64)
+        codes, result = self._codes(strata, len(eta)), np.empty(len(eta))
+        for code in np.unique(codes):
+            steps = self._logs[code][1:].searchsorted(math.log(math.log(2)) - eta[codes == code])
+            result[codes == code] = np.append(self._times[code], np.inf)[steps]
+        return _like(result, log_hazard)
+
+    def survival_along(self, log_hazard: Any, history: Outcome, times: Any) -> Tensor:
+        """(subjects, times): survival along covariate histories, for subjects in the order of their sorted labels.
+
+        `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
+        events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
+        """
+        _, stop, start, strata, _, subject = require_outcome(history)._arguments()
+        eta, times = finite_vector("log_hazard", log_hazard, len(history)), _times(times)
+        owner = Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject)._units()
+        order = np.lexsort((stop, owner))
+        goes_on = np.zeros(len(stop), dtype=bool)
+        goes_on[order] = np.append(np.diff(owner[order]) != 0, True)
+        codes, total = self._codes(strata, len(eta)), np.zeros((owner.max(initial=-1) + 1, len(times)))
+        for code in np.unique(codes):
+            rows = codes == code
+            low = np.full(rows.sum(), -np.inf) if start is None else self._log_hazard_by(code, start[rows])
+            high = np.where(goes_on[rows], np.inf, self._log_hazard_by(code, stop[rows]))
+            reached = np.minimum(self._log_hazard_by(code, times), high[:, None])
+            with np.errstate(over="ignore", invalid="ignore"):
+                accrued = -np.exp(eta[rows, None] + reached) * np.expm1(low[:, None] - reached)
+            np.add.at(total, owner[rows], np.where(reached > low[:, None], accrued, 0))
+        return _like(np.exp(-total), log_hazard)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values, which load under `weights_only`."""
+        tables = {"times": list(map(to_tensor, self._times)), "logs": list(map(to_tensor, self._logs))}
+        return {"version": _FORMAT_VERSION, "strata": self._labels, **tables}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "BaselineHazard":
+        if state["version"] > _FORMAT_VERSION:
+            raise ValueError(f"This baseline has format {state['version']}, newer than this release. Upgrade torch_tlamm.")
+        baseline = cls.__new__(cls)
+        baseline._labels = state["strata"]
+        baseline._times, baseline._logs = list(map(to_numpy, state["times"])), list(map(to_numpy, state["logs"]))
+        return baseline
+
+    def _log_hazard_by(self, code: int, times: Array) -> Array:
+        return self._logs[code][self._times[code].searchsorted(times, "right")]
+
+    def _codes(self, strata: Any, rows: int) -> Array:
+        if self._labels is None:
+            if strata is not None:
+                raise ValueError("The model was fitted without strata, so leave them out here.")
+            return np.zeros(rows, dtype=np.intp)
+        if strata is None:
+            raise ValueError(f"The model is stratified, so pass the strata: {listing(self._labels)}.")
+        labels, codes = label_codes("strata", [strata] * rows if np.isscalar(strata) else strata, rows)
+        known = {label: code for code, label in enumerate(self._labels)}
+        unknown = [label for label in labels.tolist() if label not in known]
+        if unknown:
+            raise ValueError(f"Strata {listing(unknown)} were not in the training data, which has {listing(self._labels)}.")
+        return np.array([known[label] for label in labels.tolist()], dtype=np.intp)[codes]
+
+
+def _times(times: Any) -> Array:
+    return finite_vector("times", np.atleast_1d(to_numpy(times)))
+
+
+def _like(values: Array, template: Any) -> Tensor:
+    if isinstance(template, Tensor):
+        return to_tensor(values, template.device, wide_dtype(template.dtype))
+    return to_tensor(values)

@@ -1,0 +1,93 @@
+"""`CoxHead`: a linear layer from features to log-hazards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs import count, wide_dtype
+
+_MOMENTUM = 0.1
+
+
+class CoxHead(nn.Module):
+    """Maps (..., in_features) to (...). The weight starts at zero; there is no bias, since the loss ignores shifts.
+
+    It computes in float32 or wider whatever autocast or `.half()` ask, because backtracking compares nearby losses.
+
+    Args:
+        standardize: centre and scale each feature first, so that an encoder cannot escape the penalty by scaling up.
+            Training mode uses the input's own moments and keeps a running average; evaluation mode uses that average.
+    """
+
+    _version = 1  # stored in the state dict's metadata
+    mean: Tensor
+    scale: Tensor
+    batches_seen: Tensor
+
+    def __init__(self, in_features: int, standardize: bool = False) -> None:
+        super().__init__()
+        self.in_features, self.standardize = count("in_features", in_features), bool(standardize)
+        self.weight = nn.Parameter(torch.zeros(self.in_features))
+        if standardize:
+            self.register_buffer("mean", torch.zeros(self.in_features))
+            self.register_buffer("scale", torch.ones(self.in_features))
+            self.register_buffer("batches_seen", torch.zeros((), dtype=torch.long))
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, standardize={self.standardize}"
+
+    @property
+    def coef(self) -> Tensor:
+        """The coefficients on the features' own scale."""
+        weight = self.weight.detach()
+        return weight * inverse(self.scale) if self.standardize else weight.clone()
+
+    def forward(self, features: Tensor) -> Tensor:
+        if features.shape[-1:] != (self.in_features,):
+            raise ValueError(f"Expected features of shape (..., {self.in_features}), got {tuple(features.shape)}.")
+        dtype = wide_dtype(features.dtype, self.weight.dtype)
+        features, weight = features.to(dtype), self.weight.to(dtype)
+        with without_autocast(features.device):
+            if not self.standardize:
+                return features @ weight
+            mean, scale = self.mean, self.scale
+            if self.training and features.numel() > self.in_features:
+                mean, scale = moments(features.reshape(-1, self.in_features))
+                self._follow(mean.detach(), scale.detach())
+            return (features - mean) @ (weight * inverse(scale))
+
+    def _follow(self, mean: Tensor, scale: Tensor) -> None:
+        rate = ((self.batches_seen == 0) + _MOMENTUM).clamp(max=1).to(self.mean.dtype)
+        self.mean.lerp_(mean.to(self.mean.dtype), rate)
+        self.scale.lerp_(scale.to(self.mean.dtype), rate)
+        self.batches_seen += 1
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def keep_wide(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            narrowed = result.is_floating_point() and result.dtype != wide_dtype(result.dtype)
+            return tensor.to(result.device) if narrowed else result
+
+        return super()._apply(keep_wide, recurse)
+
+
+def without_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast(device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False)
+
+
+def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Differentiable column means and standard deviations (divisor N). A constant column has exactly 0."""
+    pivot = features.detach()[:1] if mass is None else features.detach().index_select(0, mass.argmax()[None])
+    share = features.new_full((len(features),), 1 / len(features)) if mass is None else mass / mass.sum()
+    moved = features - pivot
+    centre = share @ moved
+    variance = share @ (moved - centre).square()
+    varies = variance > 0
+    return pivot[0] + centre, torch.where(varies, variance, 1).sqrt() * varies
+
+
+def inverse(scale: Tensor) -> Tensor:
+    """1 / scale, and 0 for a constant column."""
+    return (scale > 0) / torch.where(scale > 0, scale, 1)

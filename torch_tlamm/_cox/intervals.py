@@ -1,0 +1,123 @@
+"""Sums over runs of events, in logs and without subtraction, on any device.
+
+With A[e, i] = 1 where row i is at risk for event e, `covering` is log(A exp(x)) and `within` is log(A' exp(y)), over
+the last axis. A difference of running sums would be shorter, but cancels when a large term leaves the risk set.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs import Array, to_tensor
+from .risk_sets import RiskSets
+
+_LOG_ZERO = -1e30  # finite, so that differences of two are not NaN
+_FINE_LEVELS = 5
+
+
+class Intervals(Protocol):
+    def covering(self, by_row: Tensor) -> Tensor: ...
+
+    def within(self, by_event: Tensor) -> Tensor: ...
+
+
+def make_intervals(sets: RiskSets, device: torch.device) -> Intervals:
+    if not len(sets.leavers):
+        return _Nested(sets, device)
+    return _Blocked(sets.first.astype(np.int64), sets.stop.astype(np.int64) - 1, len(sets.events), device, fine=True)
+
+
+class _Nested:
+    """No row ever leaves, so each sum is one scan."""
+
+    def __init__(self, sets: RiskSets, device: torch.device) -> None:
+        self.newest = to_tensor(sets.entered - 1, device)
+        self.from_end = to_tensor(len(sets.events) - 1 - sets.first, device)
+
+    def covering(self, by_row: Tensor) -> Tensor:
+        return by_row.logcumsumexp(-1).index_select(-1, self.newest)
+
+    def within(self, by_event: Tensor) -> Tensor:
+        return by_event.flip(-1).logcumsumexp(-1).index_select(-1, self.from_end)
+
+
+class _Blocked:
+    """Any runs. Each is the end of one aligned block, the start of another, and the whole blocks between.
+
+    Block ends and starts are scans, one for each block width. Widths stop at 16 events, and the whole blocks between
+    are the same problem on a grid 16 times coarser, which keeps the work linear.
+    """
+
+    def __init__(self, first: Array, last: Array, size: int, device: torch.device, *, fine: bool) -> None:
+        level = np.maximum(np.frexp(first ^ last)[1] - 1, 0).astype(np.int64)
+        level = np.minimum(level, _FINE_LEVELS - 1) if fine else level
+        levels, lane = np.unique(level, return_inverse=True)
+        self.widths = [1 << int(each) for each in levels]
+        widest = self.widths[-1]
+        self.size, self.rows, self.padded = size, len(first), -(-size // widest) * widest
+        long = np.flatnonzero(last > first)
+        # Each width has two lanes; the second is stored backwards, so that both scan forwards.
+        lanes = np.concatenate([2 * lane, 2 * lane[long] + 1]) * self.padded
+        cells = np.concatenate([first, self.padded - 1 - last[long]])
+        self.owner = to_tensor(np.concatenate([np.arange(len(first)), long]), device)
+        self.slot = to_tensor(lanes + cells, device)
+        self.mirror = to_tensor(lanes + self.padded - 1 - cells, device)
+        begin, end = (first >> level) + 1, (last >> level) - 1
+        spanning = np.flatnonzero(begin <= end)
+        self.spanning = to_tensor(spanning, device)
+        self.coarse = None
+        if len(spanning):
+            self.coarse = _Blocked(begin[spanning], end[spanning], self.padded // widest, device, fine=False)
+
+    def covering(self, by_row: Tensor) -> Tensor:
+        table = log_scatter(by_row.index_select(-1, self.owner), self.slot, len(self.widths) * 2 * self.padded)
+        lanes = self._scan(table.unflatten(-1, (-1, 2, self.padded))).logsumexp(-3)
+        total = torch.logaddexp(lanes[..., 0, :], lanes[..., 1, :].flip(-1))
+        if self.coarse is not None:
+            blocks = self.coarse.covering(by_row.index_select(-1, self.spanning))
+            total = torch.logaddexp(total.unflatten(-1, (-1, self.widths[-1])), blocks[..., None]).flatten(-2)
+        return total[..., : self.size]
+
+    def within(self, by_event: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(by_event, (0, self.padded - self.size), value=_LOG_ZERO)
+        lanes = torch.stack([padded.flip(-1), padded], -2).unsqueeze(-3)
+        table = self._scan(lanes.expand(*lanes.shape[:-3], len(self.widths), -1, -1)).flatten(-3)
+        pieces, owner = table.index_select(-1, self.mirror), self.owner
+        if self.coarse is not None:
+            blocks = self.coarse.within(padded.unflatten(-1, (-1, self.widths[-1])).logsumexp(-1))
+            pieces, owner = torch.cat([pieces, blocks], -1), torch.cat([owner, self.spanning])
+        return log_scatter(pieces, owner, self.rows)
+
+    def _scan(self, table: Tensor) -> Tensor:
+        pairs = zip(table.unbind(-3), self.widths, strict=True)
+        return torch.stack([lane.unflatten(-1, (-1, width)).logcumsumexp(-1).flatten(-2) for lane, width in pairs], -3)
+
+
+def log_scatter(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """The log-sum-exp of the values that share each index."""
+    peak = values.new_full((*values.shape[:-1], size), _LOG_ZERO)
+    peak.scatter_reduce_(-1, index.expand_as(values), values.detach(), "amax")
+    total = torch.zeros_like(peak).index_add(-1, index, (values - peak.index_select(-1, index)).exp())
+    return peak + total.clamp(min=0.5).log()  # a filled slot holds at least 1
+
+
+class LogSum(torch.autograd.Function):
+    """`covering`, or `within` if transposed, with a derivative that is safe where torch's own gives NaN."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, intervals: Intervals, transposed: bool) -> Tensor:
+        result = intervals.within(values) if transposed else intervals.covering(values)
+        ctx.save_for_backward(values, result)
+        ctx.intervals, ctx.transposed = intervals, transposed
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        values, result = ctx.saved_tensors
+        # Logs need positive terms, so the incoming gradient is written as a difference of two.
+        lift = 2 * grad.detach().abs() + torch.finfo(grad.dtype).eps ** 2
+        parts = LogSum.apply(torch.stack([grad + lift, lift]).log() - result, ctx.intervals, not ctx.transposed)
+        lifted, base = (values + parts).exp()
+        return lifted - base, None, None

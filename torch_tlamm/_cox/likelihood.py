@@ -1,0 +1,92 @@
+"""Minus the log partial likelihood and its derivatives, in torch, for any device and any spread of log-hazards.
+
+`kernels.py` is the compiled twin for the CPU. Log-hazards lie along the last axis; leading axes are a batch.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs import to_tensor
+from .intervals import LogSum, log_scatter, make_intervals
+from .outcome import Outcome
+from .risk_sets import RiskSets
+
+
+class Terms(NamedTuple):
+    """What the value and the derivatives share, at one vector of log-hazards."""
+
+    value: Tensor
+    shift: Tensor  # taken off every log-hazard
+    log_risk: Tensor  # by position: log(weight) + log-hazard
+    log_total: Tensor  # by event: the whole risk set
+    log_denominator: Tensor  # by event: the risk set after Efron's correction
+
+
+class Likelihood:
+    """Risk sets held on a device. No method waits for the device or branches on its data."""
+
+    def __init__(self, sets: RiskSets, n_rows: int, device: torch.device, dtype: torch.dtype) -> None:
+        self.n_rows, self.n_events = n_rows, len(sets.events)
+        self.intervals = make_intervals(sets, device)
+        self.rows, self.events, self.tied = (to_tensor(each, device) for each in (sets.rows, sets.events, sets.tied))
+        self.tied_rows = to_tensor(sets.events[sets.tied], device)
+        self.tied_group = to_tensor(sets.first[sets.events[sets.tied]], device)
+        self.share, self.fraction, weight = (
+            to_tensor(each, device, dtype) for each in (sets.share, sets.fraction, sets.weight)
+        )
+        self.log_weight, self.event_weight = weight.log(), weight[self.events]
+
+    def terms(self, log_hazard: Tensor) -> Terms:
+        eta = log_hazard.index_select(-1, self.rows)
+        shift = eta.detach().mean(-1, keepdim=True)
+        eta = eta - shift
+        log_risk = eta + self.log_weight
+        log_total, log_denominator = self._denominators(log_risk)
+        value = (self.share * log_denominator - self.event_weight * eta.index_select(-1, self.events)).sum(-1)
+        return Terms(value, shift, log_risk, log_total, log_denominator)
+
+    def gradient(self, terms: Terms) -> Tensor:
+        """By row: expected minus observed events."""
+        observed = self.event_weight.expand_as(terms.log_total)
+        residual = self._expected(terms).index_add(-1, self.events, -observed)
+        return residual.new_zeros((*residual.shape[:-1], self.n_rows)).index_add(-1, self.rows, residual)
+
+    def hessian(self, terms: Terms, columns: Tensor) -> Tensor:
+        """(..., k, k), for the coefficients of (k, n) or (..., k, n) columns."""
+        columns = columns.index_select(-1, self.rows)
+        columns = columns - columns.mean(-1, keepdim=True)
+        lift = 2 * columns.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(columns.dtype).tiny)
+        log_sums = self._denominators(terms.log_risk.unsqueeze(-2) + (columns / lift).log1p())[1]
+        means = (log_sums - terms.log_denominator.unsqueeze(-2)).expm1() * lift
+        return (columns * self._expected(terms).unsqueeze(-2)) @ columns.mT - (means * self.share) @ means.mT
+
+    def _denominators(self, log_risk: Tensor) -> tuple[Tensor, Tensor]:
+        log_total = LogSum.apply(log_risk, self.intervals, False)
+        if not len(self.tied):
+            return log_total, log_total
+        log_tied = log_scatter(log_risk.index_select(-1, self.tied_rows), self.tied_group, self.n_events)
+        part = (log_tied.index_select(-1, self.tied_group) - log_total.index_select(-1, self.tied)).exp()
+        return log_total, log_total.index_add(-1, self.tied, (-self.fraction * part.clamp(max=1 + 1e-7)).log1p())
+
+    def _expected(self, terms: Terms) -> Tensor:
+        log_jump = self.share.log() - terms.log_denominator
+        expected = (terms.log_risk + LogSum.apply(log_jump, self.intervals, True)).exp()
+        if not len(self.tied):
+            return expected
+        total = terms.log_total.index_select(-1, self.tied)
+        spared = self.fraction * (log_jump.index_select(-1, self.tied) + total).exp()
+        spared = torch.zeros_like(log_jump).index_add(-1, self.tied_group, spared).index_select(-1, self.tied_group)
+        return expected.index_add(
+            -1, self.tied_rows, -spared * (terms.log_risk.index_select(-1, self.tied_rows) - total).exp()
+        )
+
+
+def likelihood_of(outcome: Outcome, ties: str, device: torch.device, dtype: torch.dtype) -> Likelihood:
+    """The outcome's likelihood on a device, built once. The outcome must have an event."""
+    key = (ties, device, dtype)
+    if key not in outcome._on_device:
+        with torch.inference_mode(False):  # one built during validation must serve in training too
+            outcome._on_device[key] = Likelihood(outcome._risk_sets.with_ties(ties), len(outcome), device, dtype)
+    return outcome._on_device[key]

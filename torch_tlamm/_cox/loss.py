@@ -1,0 +1,123 @@
+"""`CoxPartialLikelihood`: the loss as an autograd function."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._compiled import use_kernels
+from .._inputs import choice, wide_dtype
+from .._ranks import GatherRows, gather_objects, world_size
+from . import kernels
+from .likelihood import likelihood_of
+from .outcome import Outcome, as_outcome, concatenate
+from .risk_sets import TIES
+
+
+class CoxPartialLikelihood(nn.Module):
+    """Minus the log partial likelihood, with the risk sets of R's `coxph`.
+
+    Call it as `loss_fn(log_hazard, outcome)`, or with the arguments of `Outcome` in the outcome's place. The result
+    is on the log-hazards' device, in float64 if they are and in float32 otherwise. With no events it is 0.
+
+    Args:
+        ties: "efron" or "breslow".
+        reduction: divide by the total mass N ("mean"), by the weighted number of events ("events"), or not ("sum").
+        distributed: build risk sets from the rows of all ranks. Every rank must call it, with or without rows, and
+            gets the same value. Gradients are right once averaged over ranks, as DDP does.
+    """
+
+    def __init__(self, ties: str = "efron", reduction: str = "mean", distributed: bool = False) -> None:
+        super().__init__()
+        self.ties = choice("ties", ties, TIES)
+        self.reduction = choice("reduction", reduction, ("mean", "events", "sum"))
+        self.distributed = distributed
+
+    def extra_repr(self) -> str:
+        return f"ties={self.ties!r}, reduction={self.reduction!r}, distributed={self.distributed}"
+
+    def forward(
+        self,
+        log_hazard: Tensor,
+        event: Any,
+        time: Any = None,
+        start: Any = None,
+        strata: Any = None,
+        weight: Any = None,
+        subject: Any = None,
+    ) -> Tensor:
+        arguments = (event, time, start, strata, weight, subject)
+        if self.distributed and world_size() > 1:
+            log_hazard, outcome = _across_ranks(log_hazard, arguments)
+        else:
+            log_hazard, outcome = _checked(log_hazard, arguments)
+        share = outcome._risk_sets.share
+        if not len(share):
+            return log_hazard[:0].sum()
+        divisor = outcome._total_mass if self.reduction == "mean" else share.sum() if self.reduction == "events" else 1
+        wanted = log_hazard.requires_grad and torch.is_grad_enabled()
+        return _Loss.apply(log_hazard, outcome, self.ties, 1 / float(divisor), wanted)
+
+
+def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
+    outcome = as_outcome(*arguments)
+    if not isinstance(log_hazard, Tensor):
+        raise TypeError(f"log_hazard must be a tensor, got {type(log_hazard).__name__}. Use torch.as_tensor.")
+    if log_hazard.shape not in ((len(outcome),), (len(outcome), 1)):
+        raise ValueError(
+            f"log_hazard must have shape ({len(outcome)},) or ({len(outcome)}, 1), one value for each row of the "
+            f"outcome, got {tuple(log_hazard.shape)}."
+        )
+    log_hazard = log_hazard if log_hazard.ndim == 1 else log_hazard[:, 0]
+    return log_hazard.to(wide_dtype(log_hazard.dtype)), outcome
+
+
+def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
+    """All ranks' rows. Bad input on one rank raises on all, so that none is left waiting."""
+    mine: Any
+    try:
+        log_hazard, outcome = _checked(log_hazard, arguments)
+        mine = (outcome._arguments(), log_hazard.dtype)
+    except (TypeError, ValueError) as error:
+        mine = error
+    parts = gather_objects(mine)
+    for rank, part in enumerate(parts):
+        if isinstance(part, Exception):
+            raise type(part)(f"On rank {rank}: {part}")
+    outcomes = [Outcome(*columns) for columns, _ in parts]
+    log_hazard = log_hazard.to(wide_dtype(*(dtype for _, dtype in parts)))
+    return GatherRows.apply(log_hazard, [len(each) for each in outcomes]), concatenate(outcomes)
+
+
+def value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Any:
+    """`scale` times the summed loss, and its gradient if wanted: by kernel where that is accurate, else in torch."""
+    if use_kernels(log_hazard.device):
+        gradient = np.zeros(len(outcome) if wanted else 0)
+        eta = np.ascontiguousarray(log_hazard.detach().numpy(), dtype=np.float64)
+        value = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, gradient)
+        if math.isfinite(value):
+            gradient *= scale
+            return log_hazard.new_full((), value * scale), torch.from_numpy(gradient).to(log_hazard.dtype)
+    likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
+    terms = likelihood.terms(log_hazard)
+    return terms.value * scale, likelihood.gradient(terms) * scale if wanted else None
+
+
+class _Loss(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Tensor:
+        value, gradient = value_and_gradient(log_hazard, outcome, ties, scale, wanted)
+        ctx.save_for_backward(log_hazard, gradient)
+        ctx.problem = (outcome, ties, scale)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        log_hazard, gradient = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative is coming, so the gradient needs a graph
+            outcome, ties, scale = ctx.problem
+            likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
+            gradient = likelihood.gradient(likelihood.terms(log_hazard)) * scale
+        return grad * gradient, None, None, None, None

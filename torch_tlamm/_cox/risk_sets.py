@@ -1,0 +1,96 @@
+"""Who is at risk at each event, as index arrays built once.
+
+Events are numbered by stratum, then from the latest to the earliest. A row is then at risk for one unbroken run of
+events, `first <= e < stop`, whatever the mix of strata and late entry.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import Array
+
+TIES = ("efron", "breslow")
+
+
+class RiskSets(NamedTuple):
+    """Positions count along `rows`. Indices are unsigned, which spares the kernels a sign test on each."""
+
+    rows: Array  # the rows that are at risk for some event, sorted by `first`
+    weight: Array  # by position
+    first: Array  # by position; for an event's own row, the first event tied with it
+    stop: Array  # by position
+    leavers: Array  # positions with `stop` before the last event, sorted by `stop`
+    events: Array  # by event: its position
+    entered: Array  # by event: how many positions have first <= e
+    left: Array  # by event: how many leavers have stop <= e
+    share: Array  # by event: the mean weight of the events at its time
+    tied: Array  # the events that Efron's correction touches; none for Breslow
+    fraction: Array  # by tied event: k / d for the k-th of d
+
+    def with_ties(self, ties: str) -> "RiskSets":
+        return self if ties == "efron" else self._replace(tied=self.tied[:0], fraction=self.fraction[:0])
+
+    def saturated_loss(self) -> float:
+        """The infimum of minus the log partial likelihood over all log-hazards."""
+        group = self.first[self.events]
+        alone = self.share * np.bincount(group)[group]
+        alone[self.tied] *= 1 - self.fraction
+        return float((self.share * np.log(alone)).sum())
+
+
+def build_risk_sets(
+    event: Array, time: Array, start: Array | None, strata: Array | None, weight: Array | None
+) -> RiskSets:
+    """Sort once, in O(n log n). `strata` holds codes from 0."""
+    rows = time.argsort()[::-1]
+    if weight is not None:
+        rows = rows[weight[rows] > 0]
+    if strata is not None:
+        rows = rows[strata[rows].astype(np.min_scalar_type(strata.max(initial=0))).argsort(kind="stable")]
+    times, happened = time[rows], event[rows]
+    opens = np.ones(len(rows), dtype=bool)
+    np.not_equal(times[1:], times[:-1], out=opens[1:])
+    codes = None if strata is None else strata[rows]
+    if codes is not None:
+        opens[1:] |= codes[1:] != codes[:-1]
+    first = np.maximum.accumulate((happened.cumsum(dtype=np.uint32) - happened) * opens)
+    total = int(np.count_nonzero(happened))
+
+    if start is None and codes is None:
+        keep: Array | slice = slice(int(first.searchsorted(np.uint32(total))))
+        stop = np.full(len(rows), total, dtype=np.uint32)
+    else:
+        stop = _stops(times, happened, None if start is None else start[rows], codes)
+        keep = first < stop
+    rows, first, stop = rows[keep], first[keep], stop[keep]
+    events = happened[keep].nonzero()[0]
+    leavers = (stop < total).nonzero()[0]
+    group = first[events].astype(np.intp)
+    size = np.bincount(group)[group]
+    tied = (size > 1).nonzero()[0]
+    weights = np.ones(len(rows)) if weight is None else weight[rows]
+    return RiskSets(
+        rows=rows.astype(np.uint32),
+        weight=weights,
+        first=first,
+        stop=stop,
+        leavers=leavers[stop[leavers].argsort()].astype(np.uint32),
+        events=events.astype(np.uint32),
+        entered=np.bincount(first, minlength=total).cumsum(dtype=np.uint32),
+        left=np.bincount(stop[leavers], minlength=total).cumsum(dtype=np.uint32),
+        share=np.ones(total) if weight is None else np.bincount(group, weights[events])[group] / size,
+        tied=tied.astype(np.uint32),
+        fraction=(tied - group[tied]) / size[tied],
+    )
+
+
+def _stops(times: Array, happened: Array, start: Array | None, codes: Array | None) -> Array:
+    """For each sorted row, the first event that lies in a later stratum or at or before the row's start."""
+    codes = np.zeros(len(times), dtype=np.int64) if codes is None else codes.astype(np.int64)
+    if start is None:
+        return np.bincount(codes[happened], minlength=codes.max(initial=0) + 1).cumsum(dtype=np.uint32)[codes]
+    grid = np.unique(times[happened])
+    base = codes * (len(grid) + 1)
+    event_keys = base[happened] - grid.searchsorted(times[happened], "right")
+    return event_keys.searchsorted(base - grid.searchsorted(start, "right")).astype(np.uint32)

@@ -1,0 +1,119 @@
+"""Turn what users pass into checked arrays and numbers."""
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def to_numpy(values: Any) -> Array:
+    """A host array of the values in their own type; it shares memory where it can."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return np.asarray(values)
+
+
+def to_tensor(values: Array, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> torch.Tensor:
+    """A tensor of the values, cast on the host so that the device never sees a type it lacks."""
+    if values.dtype.kind == "u" and values.itemsize > 1:
+        values = values.astype(np.int64)
+    elif not values.flags.writeable or not values.dtype.isnative or any(step < 0 for step in values.strides):
+        values = values.astype(values.dtype.newbyteorder("="))
+    return torch.from_numpy(values).to(dtype=dtype).to(device)
+
+
+def wide_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """The type that sums are taken in: float32, or float64 if any input has it."""
+    return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def listing(items: Sequence[Any] | Array, limit: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def refuse_rows(bad: Array, fault: str, remedy: str) -> None:
+    """Raise if any row is flagged, naming the rows by position."""
+    if bad.any():
+        raise ValueError(f"{fault} in rows {listing(np.flatnonzero(bad))}. {remedy}")
+
+
+def vector(name: str, values: Any, length: int | None = None) -> Array:
+    """One value a row, from shape (n,) or (n, 1)."""
+    array = to_numpy(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have shape (n,) or (n, 1), got {array.shape}. Pass one value for each row.")
+    if length is not None and len(array) != length:
+        raise ValueError(f"{name} has {len(array)} values, but there are {length} rows. Pass one value for each row.")
+    return array
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a Python object is None, NaN or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def finite_vector(name: str, values: Any, length: int | None = None) -> Array:
+    """A `vector` of finite numbers, in the type they came in."""
+    array = vector(name, values, length)
+    if array.dtype.kind == "O":
+        array = np.array([math.nan if is_missing(value) else value for value in array])
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must hold numbers, got values like {array[:1].tolist()} of type {array.dtype}. "
+            "Convert text to numbers, and dates or durations to a count of days."
+        )
+    if array.dtype.kind == "f":
+        refuse_rows(~np.isfinite(array), f"{name} is missing or infinite", "Drop those rows or fill them in.")
+    return array
+
+
+def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Array, Array]:
+    """The sorted distinct labels (numbers or text) and each row's position among them."""
+    if isinstance(values, list | tuple) and any(isinstance(value, str) for value in values):
+        values = np.array(values, dtype=object)  # or NumPy would turn a NaN among text into the label "nan"
+    array = vector(name, values, length)
+    remedy = "Give every row a label."
+    if array.dtype.kind == "O":
+        refuse_rows(np.array([is_missing(value) for value in array], dtype=bool), f"{name} is missing", remedy)
+        array = np.array(array.tolist())
+    elif array.dtype.kind in "fmM":
+        refuse_rows(np.isnan(array), f"{name} is missing", remedy)
+    return np.unique(array if array.dtype.kind in "biuf" else array.astype(str), return_inverse=True)
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False) -> float:
+    """A finite Python float in [low, high], or in (low, high] if `above`."""
+    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    result = float(value)
+    if not (math.isfinite(result) and low <= result <= high) or (above and result == low):
+        bound = f"{'above' if above else 'at least'} {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
+        raise ValueError(f"{name} must be a finite number {bound}, got {value}.")
+    return result
+
+
+def count(name: str, value: Any, low: int = 1) -> int:
+    """A Python int of at least `low`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of the named options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+    return str(value)

@@ -1,0 +1,1 @@
+"""Back ends that read X for the solver, behind the one interface in `base.py`."""

@@ -1,0 +1,70 @@
+"""What the solver needs from X. All arguments and results are host arrays, whatever does the arithmetic."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from .._compiled import in_threads
+from .._inputs import Array, listing
+
+Result = TypeVar("Result")
+Reader = Callable[[slice], Array]
+
+_RESULT_BLOCK = 1 << 18  # products held at once by each thread
+_WORTH_THREADS = 1 << 21  # multiplications
+
+
+class Matrix(ABC):
+    """X, read in blocks of columns and never changed. With shards, this rank's columns."""
+
+    def __init__(self, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
+        self.n_rows, self.width = shape
+        self.device, self.dtype = device, dtype  # of the results
+        self.begin, self.n_columns = 0, self.width  # where this rank's columns lie among all
+        self.names: list[str] | None = None
+        self.passes = 0
+        self.threaded = True
+        self.widest_block = self.width
+
+    @abstractmethod
+    def moments(self, mass: Array, residual: Array) -> Reader:
+        """For (folds, n) masses and residuals, a block's (4, folds, columns) sums.
+
+        They are a pivot value x0, then the sums of mass (x - x0), mass (x - x0)^2 and residual (x - x0). The pivot
+        comes from a row with mass, so a large mean costs no digits and a constant column gives exact zeros.
+        """
+
+    @abstractmethod
+    def products(self, residual: Array) -> Reader:
+        """For (points, n) residuals that each sum to 0, a block's (points, columns) products."""
+
+    @abstractmethod
+    def columns(self, index: Array) -> Array:
+        """The (len(index), n) values of some columns."""
+
+    def sweep(self, read: Reader, depth: int, consume: Callable[[slice, Array], Result]) -> list[Result]:
+        """One pass over X. Each block's `depth` rows of results are consumed at once, so few are ever held."""
+        self.passes += 1
+        shared = self.threaded and self.n_rows * self.width * max(depth // 4, 1) > _WORTH_THREADS
+        threads = torch.get_num_threads() if shared else 1
+        widest = max(min(_RESULT_BLOCK // depth, self.widest_block), 1)
+        size = -(-self.width // (threads * -(-self.width // (widest * threads)))) if self.width else 1
+        blocks = [slice(begin, min(begin + size, self.width)) for begin in range(0, self.width, size)]
+        return in_threads(lambda block: consume(block, read(block)), blocks, worthwhile=shared)
+
+    def gather(self, item: Result) -> list[Result]:
+        """Every rank's item."""
+        return [item]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A stretch of work in which one rank's error must reach the others."""
+        yield
+
+    def name_columns(self, index: Array) -> str:
+        """This rank's columns as a message names them."""
+        return listing([self.names[j] if self.names else j for j in np.asarray(index) + self.begin])

@@ -1,0 +1,41 @@
+"""Pick the back end for whatever was passed as X."""
+
+from typing import Any
+
+import torch
+
+from .._compiled import use_kernels
+from .._features import as_values, compressed_columns, frame_names, is_frame, is_sparse
+from .base import Matrix
+from .dense import DenseMatrix
+from .sharded import ColumnShard, ShardedMatrix
+from .sparse import SparseMatrix
+from .streamed import StreamedMatrix
+
+
+def open_matrix(X: Any, device: torch.device | str | None = None) -> Matrix:
+    """Work runs on `device`, or else where X lies."""
+    if isinstance(X, ColumnShard):
+        return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
+    values = as_values(X)
+    tensor = isinstance(values, torch.Tensor)
+    target = torch.device(device if device is not None else values.device if tensor else "cpu")
+    if target.type == "cuda" and not torch.cuda.is_available():
+        raise ValueError("device is 'cuda', but this torch build sees no CUDA device. Use device='cpu'.")
+    dtype = _result_dtype(values, target)
+    matrix: Matrix
+    if is_sparse(values):
+        matrix = SparseMatrix(compressed_columns(values), target, dtype)
+    elif use_kernels(target) and not (tensor and (values.device != target or values.dtype == torch.bfloat16)):
+        matrix = DenseMatrix(values.detach().numpy() if tensor else values, dtype)
+    else:
+        matrix = StreamedMatrix(values.detach() if tensor else values, target, dtype)
+    matrix.names = frame_names(X) if is_frame(X) else None
+    return matrix
+
+
+def _result_dtype(values: Any, device: torch.device) -> torch.dtype:
+    """float64 stays where the device has it, narrower floats give float32, and integers follow the device."""
+    real = values.is_floating_point() if isinstance(values, torch.Tensor) else values.dtype.kind == "f"
+    wide = values.dtype.itemsize >= 8 and device.type != "mps" if real else device.type == "cpu"
+    return torch.float64 if wide else torch.float32

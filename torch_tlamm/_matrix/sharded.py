@@ -1,0 +1,80 @@
+"""Columns spread over the ranks of a process group."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from .._inputs import Array
+from .._ranks import gather_objects, rank_in
+from .base import Matrix, Reader, Result
+
+
+@dataclass(frozen=True)
+class ColumnShard:
+    """This rank's columns of X, to pass as `X` on every rank. The whole X is the shards side by side, in rank order.
+
+    Every rank passes the same outcome and settings, and gets the same model over all columns.
+
+    Args:
+        X: any kind of matrix that a fit takes, with all the rows and any number of the columns.
+        group: the process group; the default one if None.
+    """
+
+    X: Any
+    group: Any = None
+
+
+@dataclass(frozen=True)
+class _Failure:
+    message: str
+
+
+class _PeerFailed(RuntimeError):
+    """Another rank raised, and has told everyone."""
+
+
+class ShardedMatrix(Matrix):
+    """All traffic is one kind of message, so a rank that fails can send its error in place of whatever comes next."""
+
+    def __init__(self, group: Any, open_local: Callable[[], Matrix]) -> None:
+        self.group = group
+        with self.together():
+            self.local = local = open_local()
+        super().__init__((local.n_rows, local.width), local.device, local.dtype)
+        self.threaded, self.widest_block = local.threaded, local.widest_block
+        rows, widths, names = zip(*self.gather((local.n_rows, local.width, local.names)), strict=True)
+        if len(set(rows)) > 1:
+            raise ValueError(f"Every shard must hold all the rows, but the ranks have {list(rows)}.")
+        self.begin, self.n_columns = sum(widths[: rank_in(group)]), sum(widths)
+        self.names = None if None in names else [name for part in names for name in part]
+
+    def moments(self, mass: Array, residual: Array) -> Reader:
+        return self.local.moments(mass, residual)
+
+    def products(self, residual: Array) -> Reader:
+        return self.local.products(residual)
+
+    def columns(self, index: Array) -> Array:
+        return self.local.columns(index)
+
+    def gather(self, item: Result) -> list[Result]:
+        try:
+            items = gather_objects(item, self.group)
+        except RuntimeError as error:
+            raise _PeerFailed(f"Another rank of this fit has stopped answering: {error}") from error
+        for rank, each in enumerate(items):
+            if isinstance(each, _Failure):
+                raise _PeerFailed(f"Rank {rank} failed with {each.message}")
+        return items
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except _PeerFailed:
+            raise
+        except Exception as error:
+            gather_objects(_Failure(f"{type(error).__name__}: {error}"), self.group)
+            raise
+        self.gather(None)  # meets the message of a rank that failed after the last exchange

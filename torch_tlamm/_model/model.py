@@ -1,0 +1,162 @@
+"""`CoxModel`: what every fit returns."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._cox.baseline import BaselineHazard
+from .._cox.head import CoxHead, without_autocast
+from .._cox.outcome import Outcome
+from .._features import select_columns
+from .._inputs import Array, finite_vector, refuse_rows, to_numpy, to_tensor, wide_dtype
+from .._warnings import warn
+from . import storage
+from .records import Convexity, CVResult, ICResult, Record
+
+
+class CoxModel:
+    """A fitted sparse Cox model. Made by `fit`, `fit_path`, `fit_cv`, `fit_ic` and `load`, not by hand.
+
+    Attributes:
+        lam, penalty, gamma, l1_ratio, ties: as fitted. `gamma` is infinite where tuning chose the Lasso.
+        status: "converged", "max_iter" or "diverged".
+        kkt_residual: over all columns, on the scale that lam acts on.
+        n_iter: steps in both stages. n_passes: passes over X.
+        feature_names: a data frame's column names, or None.
+    """
+
+    def __init__(self, record: Record, device: torch.device | str = "cpu") -> None:
+        self._record, self._device = record, torch.device(device)
+        estimate = self._estimate = record.estimate
+        self._dtype: torch.dtype = getattr(torch, estimate.dtype)
+        self.lam, self.penalty, self.gamma = estimate.lam, estimate.penalty, estimate.gamma
+        self.l1_ratio, self.ties, self.status = estimate.l1_ratio, estimate.ties, estimate.status
+        self.kkt_residual, self.n_iter, self.n_passes = estimate.kkt_residual, estimate.n_iter, estimate.n_passes
+        self.feature_names = estimate.feature_names
+
+    def __repr__(self) -> str:
+        gamma = "" if self.gamma is None else f", gamma={self.gamma:g}"
+        size = f"{len(self._estimate.support)} of {self._estimate.n_features} features"
+        return f"CoxModel({size}, penalty={self.penalty!r}, lam={self.lam:.4g}{gamma}, status={self.status!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (storage.to_state(self._record),)
+
+    @cached_property
+    def coef(self) -> Tensor:
+        """(p,), on X's own scale, with exact zeros."""
+        return self._dense(self._estimate.support, self._estimate.values)
+
+    @cached_property
+    def coef_stage_one(self) -> Tensor:
+        """The Lasso's coefficients at the same lam."""
+        return self._dense(self._estimate.stage_one_support, self._estimate.stage_one_values)
+
+    @property
+    def support(self) -> Tensor:
+        """The positions of the non-zero coefficients, in order."""
+        return to_tensor(self._estimate.support.copy(), self._device)
+
+    @property
+    def baseline(self) -> BaselineHazard:
+        """The training data's baseline hazard, for log-hazards `X @ coef + offset`."""
+        return self._record.evidence.baseline
+
+    @property
+    def convexity(self) -> Convexity:
+        """`.min_eigenvalue` of the Hessian on the support, the penalty's `.concavity`, and `.is_convex`."""
+        return self._record.evidence.convexity
+
+    @property
+    def cv(self) -> CVResult | None:
+        """The scores behind `fit_cv`'s choice."""
+        return self._record.cv
+
+    @property
+    def ic(self) -> ICResult | None:
+        """The criteria behind `fit_ic`'s choice."""
+        return self._record.ic
+
+    @property
+    def history(self) -> list[dict[str, float]] | None:
+        """With solver="lamm", each step's stage, phi, objective, kkt_residual and nonzeros."""
+        return self._record.history
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A dict of JSON values that is saved with the model. The key "table" is the command line's."""
+        return self._record.metadata
+
+    def predict(self, X: Any) -> Tensor:
+        """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name."""
+        estimate = self._estimate
+        columns = select_columns(X, estimate.support, estimate.n_features, self.feature_names)
+        if isinstance(columns, Tensor):
+            dtype = wide_dtype(columns.dtype) if columns.is_floating_point() else self._dtype
+            with without_autocast(columns.device):
+                scores = columns.to(dtype) @ to_tensor(estimate.values, columns.device, dtype)
+        else:
+            dtype = torch.float32 if columns.dtype == np.float32 else torch.float64
+            scores = to_tensor(np.einsum("ij,j->i", columns, estimate.values), dtype=dtype)
+        bad = ~np.isfinite(to_numpy(scores))
+        refuse_rows(bad, "A selected feature is NaN or infinite", "Drop those rows or impute the values.")
+        return scores
+
+    def predict_survival(self, X: Any, times: Any, strata: Any = None, *, offset: Any = None) -> Tensor:
+        """(rows, times): the probability of no event up to and including each time."""
+        return self.baseline.survival(self._log_hazard(X, offset), times, strata)
+
+    def predict_survival_along(self, X: Any, history: Outcome, times: Any, *, offset: Any = None) -> Tensor:
+        """(subjects, times), where the rows of X are start-stop rows. See `BaselineHazard.survival_along`."""
+        return self.baseline.survival_along(self._log_hazard(X, offset), history, times)
+
+    def predict_median(self, X: Any, strata: Any = None, *, offset: Any = None) -> Tensor:
+        """(rows,): the median survival time, or infinity where the curve stays above one half."""
+        return self.baseline.median(self._log_hazard(X, offset), strata)
+
+    def summary(self, refit: bool = False, level: float = 0.95) -> Any:
+        """A data frame of the selected features, strongest first, with hazard ratios per unit and per deviation.
+
+        `refit` adds the unpenalised fit on those features, with standard errors and intervals for the hazard ratio at
+        the given level. They are not valid after selection.
+        """
+        from .summary import summarise
+
+        return summarise(self._record, refit, level)
+
+    def to_head(self) -> CoxHead:
+        """A `CoxHead` that computes `predict`."""
+        head = CoxHead(self._estimate.n_features)
+        head.weight = torch.nn.Parameter(self.coef.clone())
+        return head
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the model for `load`, atomically. The file holds no rows of X."""
+        storage.write(self._record, file)
+
+    def _dense(self, support: Array, values: Array) -> Tensor:
+        dense = np.zeros(self._estimate.n_features)
+        dense[support] = values
+        return to_tensor(dense, self._device, self._dtype)
+
+    def _log_hazard(self, X: Any, offset: Any) -> Tensor:
+        scores = self.predict(X).detach()
+        if offset is None:
+            if self._estimate.has_offset:
+                warn("The model was fitted with an offset, and these curves take it as 0. Pass offset=.")
+            return scores
+        return scores + to_tensor(finite_vector("offset", offset, len(scores)), scores.device, scores.dtype)
+
+
+def load(file: str | os.PathLike[str]) -> CoxModel:
+    """Read a model written by `CoxModel.save`, onto the CPU. No code in the file is run."""
+    return CoxModel(storage.read(file))
+
+
+def _unpickle(state: dict[str, Any]) -> CoxModel:
+    """Pickles name this function, so it keeps its name and place."""
+    return CoxModel(storage.from_state(state))

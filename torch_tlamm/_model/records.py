@@ -1,0 +1,111 @@
+"""What a fit leaves behind. These fields are the file format: add to them with defaults, and rename none."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from .._cox.baseline import BaselineHazard
+from .._inputs import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Sparse coefficients on X's own scale, and how they were reached."""
+
+    n_features: int
+    support: Array
+    values: Array
+    deviations: Array  # of the support's columns
+    stage_one_support: Array
+    stage_one_values: Array
+    feature_names: list[str] | None
+    dtype: str
+    penalty: str
+    lam: float
+    gamma: float | None
+    l1_ratio: float
+    ties: str
+    has_offset: bool
+    status: str
+    kkt_residual: float
+    n_iter: int
+    n_passes: int
+
+
+@dataclass(frozen=True)
+class Convexity:
+    """The paper's condition at the answer. Where it holds, F is strictly convex on the support there."""
+
+    min_eigenvalue: float  # of the Hessian of the loss and ridge on the support, on the scale that lam acts on
+    concavity: float  # the penalty's largest
+
+    @property
+    def is_convex(self) -> bool:
+        return self.min_eigenvalue > self.concavity
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The unpenalised fit on the support. NaN if it has no finite, unique answer."""
+
+    values: Array
+    standard_errors: Array
+
+
+@dataclass(frozen=True)
+class CVResult:
+    """Cross-validated scores; higher is better. Tables are (gammas, lams), with NaN where a cell was not scored."""
+
+    scoring: str
+    lams: Array
+    gammas: Array  # infinity is the Lasso
+    scores: Array
+    standard_errors: Array
+    n_selected: Array  # by the fit on all rows
+    fold_scores: Array  # (folds, gammas, lams)
+    folds: Array  # each row's fold
+    gamma_index: int
+    lam_index: int
+    stops: list[str] = field(default_factory=list)  # each fold and gamma that ended early, and why
+
+    @property
+    def score(self) -> float:
+        """The chosen model's."""
+        return float(self.scores[self.gamma_index, self.lam_index])
+
+
+@dataclass(frozen=True)
+class ICResult:
+    """The best criterion found for each number of penalised features; lower is better."""
+
+    sizes: Array
+    criterion: Array
+
+
+class Evidence(Protocol):
+    """What needs the training data. A fresh fit works it out when asked; a loaded model has it stored."""
+
+    @property
+    def baseline(self) -> BaselineHazard: ...
+
+    @property
+    def convexity(self) -> Convexity: ...
+
+    @property
+    def refit(self) -> Refit: ...
+
+
+@dataclass(frozen=True)
+class StoredEvidence:
+    baseline: BaselineHazard
+    convexity: Convexity
+    refit: Refit
+
+
+@dataclass
+class Record:
+    estimate: Estimate
+    evidence: Evidence
+    cv: CVResult | None = None
+    ic: ICResult | None = None
+    history: list[dict[str, float]] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,59 @@
+"""The table of selected features."""
+
+import math
+from statistics import NormalDist
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .._inputs import number
+from .records import Record
+
+_CAVEAT = "The refit's standard errors and intervals are not valid after selection: the same data chose the features."
+
+
+class Summary(pd.DataFrame):
+    """A data frame that prints its notes beneath it."""
+
+    _metadata: ClassVar[list[str]] = ["note"]
+    note = ""
+
+    def __repr__(self) -> str:
+        return f"{self.to_string(float_format='{:.4g}'.format) if len(self) else 'No feature is selected.'}\n{self.note}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html()}<p>{self.note}</p>"
+
+
+def summarise(record: Record, refit: bool, level: float) -> Any:
+    estimate, names = record.estimate, record.estimate.feature_names
+    index = pd.Index([names[j] if names else f"x{j}" for j in estimate.support], name="feature", dtype=object)
+    notes = [] if estimate.status == "converged" else [f"This fit did not converge (status {estimate.status!r})."]
+    with np.errstate(over="ignore"):
+        columns = {
+            "coef": estimate.values,
+            "hazard_ratio": np.exp(estimate.values),
+            "hazard_ratio_per_sd": np.exp(estimate.values * estimate.deviations),
+        }
+        if refit:
+            if number("level", level, 0, 1, above=True) == 1:
+                raise ValueError("level must be below 1, such as 0.95.")
+            again = record.evidence.refit
+            margin = NormalDist().inv_cdf((1 + level) / 2) * again.standard_errors
+            columns |= {"refit_coef": again.values, "refit_se": again.standard_errors}
+            columns |= {"refit_hazard_ratio": np.exp(again.values)}
+            columns |= {"refit_lower": np.exp(again.values - margin), "refit_upper": np.exp(again.values + margin)}
+            notes.append(_CAVEAT)
+            if np.isnan(again.standard_errors).any():
+                notes.append("The unpenalised refit has no finite, unique answer on these features.")
+    convexity = record.evidence.convexity
+    if convexity.concavity and math.isfinite(convexity.min_eigenvalue):
+        notes.append(
+            f"{'Locally convex' if convexity.is_convex else 'Not locally convex'}: the smallest Hessian eigenvalue on "
+            f"the support is {convexity.min_eigenvalue:.3g}, and the penalty's concavity {convexity.concavity:.3g}."
+        )
+    order = np.argsort(-np.abs(estimate.values * estimate.deviations), kind="stable")
+    table = Summary(pd.DataFrame(columns, index=index).iloc[order])
+    table.note = table.attrs["note"] = "\n".join(notes)
+    return table

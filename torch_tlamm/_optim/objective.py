@@ -1,0 +1,133 @@
+"""The penalised objective as the optimizer sees it: a user's closure over a list of parameters."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs import wide_dtype
+from .._ranks import average_
+from .lamm import SLACK, Regularizer
+
+Closure = Callable[[], Any]
+Vectors = Sequence[Tensor]  # one flat tensor for each parameter
+
+
+class Point(NamedTuple):
+    """The loss and its gradients at some coefficients. Nothing here depends on the stage."""
+
+    coefs: Vectors
+    returned: Any  # what the closure gave
+    loss: Tensor
+    gradients: Sequence[Tensor | None] | None  # None after a gradient-free closure
+
+
+class Reading(NamedTuple):
+    """A point's figures on the host."""
+
+    loss: float
+    smooth: float
+    l1: float
+    kkt: float  # infinite without gradients
+    linear: float  # <grad G, move>, for a trial
+    squared: float  # |move|^2, for a trial
+
+    @property
+    def objective(self) -> float:
+        return self.loss + self.smooth + self.l1
+
+
+class Objective:
+    """Moves the parameters, calls the closure, and reads the results with one wait for the device."""
+
+    def __init__(self, params: Sequence[Tensor], regularizers: Sequence[Regularizer], distributed: bool) -> None:
+        self.params, self.regularizers, self.distributed = params, regularizers, distributed
+        self.eps = max(torch.finfo(param.dtype).eps for param in params)
+
+    def evaluate(self, closure: Closure, coefs: Vectors | None = None, *, with_gradient: bool = True) -> Point | None:
+        """The point at `coefs`, or at the parameters as they stand. None if the closure gives no loss."""
+        if coefs is None:
+            coefs = [param.detach().flatten().clone() for param in self.params]
+        else:
+            self.place(coefs)
+        if with_gradient:
+            for param in self.params:
+                param.grad = None
+        with torch.set_grad_enabled(with_gradient):
+            returned = closure()
+        if returned is None:
+            return None
+        loss = returned
+        if not isinstance(loss, Tensor):
+            loss = self.params[0].new_full((), float(loss))
+        if loss.numel() != 1:
+            raise ValueError(f"The closure must return one number, got shape {tuple(loss.shape)}. Reduce the loss.")
+        if loss.dtype != wide_dtype(loss.dtype):
+            raise TypeError(f"The loss is {loss.dtype}, too coarse to compare trials. Compute it with autocast off.")
+        self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
+        loss = loss.detach().reshape(()).clone()
+        gradients = [None if each.grad is None else each.grad.flatten().clone() for each in self.params]
+        return Point(coefs, returned, average_(loss) if self.distributed else loss, gradients if with_gradient else None)
+
+    def place(self, coefs: Vectors) -> None:
+        for param, coef in zip(self.params, coefs, strict=True):
+            param.copy_(coef.view_as(param))
+
+    def restore(self, point: Point) -> None:
+        """Put back a point's parameters and gradients, bit for bit."""
+        self.place(point.coefs)
+        for param, gradient in zip(self.params, point.gradients or (), strict=False):
+            param.grad = None if gradient is None else gradient.view(param.shape)
+
+    def slopes(self, point: Point) -> Vectors:
+        """grad G. A parameter that the loss does not reach has loss gradient 0."""
+        assert point.gradients is not None
+        return [
+            regularizer.smooth_gradient(coef) + (0 if gradient is None else gradient)
+            for regularizer, coef, gradient in zip(self.regularizers, point.coefs, point.gradients, strict=True)
+        ]
+
+    def propose(self, point: Point, slopes: Vectors, phi: float) -> Vectors:
+        triples = zip(self.regularizers, point.coefs, slopes, strict=True)
+        return [regularizer.propose(coef, slope, phi) for regularizer, coef, slope in triples]
+
+    def read(self, point: Point, origin: Point | None = None, origin_slopes: Vectors = ()) -> Reading:
+        slopes = None if point.gradients is None else self.slopes(point)
+        rows = []
+        for index, (regularizer, coef) in enumerate(zip(self.regularizers, point.coefs, strict=True)):
+            zero = coef.new_zeros(())
+            kkt = zero + math.inf if slopes is None else regularizer.violation(coef, slopes[index]).max()
+            linear = squared = zero
+            if origin is not None:
+                move = coef - origin.coefs[index]
+                linear, squared = (origin_slopes[index] * move).sum(), (move * move).sum()
+            row = torch.stack([regularizer.smooth_part(coef), regularizer.l1_part(coef), kkt, linear, squared])
+            rows.append(row.to(point.loss.device))
+        table = torch.stack(rows)
+        sums = table.sum(0)
+        return Reading(*torch.cat([point.loss[None], sums[:2], table[:, 2].max()[None], sums[3:]]).tolist())
+
+    def falls_along(self, call: Closure, with_gradient: bool, point: Point, ray: Vectors, reach: float) -> bool:
+        """Whether F is lower after the free coefficients move along a ray, by `reach` times the largest of them."""
+        free = [each.is_free(coef) for each, coef in zip(self.regularizers, point.coefs, strict=True)]
+        ray = [part * mask for part, mask in zip(ray, free, strict=True)]
+        size, length = (
+            torch.stack([part.abs().max().to(point.loss.device) for part in vectors]).max()
+            for vectors in ([coef * mask for coef, mask in zip(point.coefs, free, strict=True)], ray)
+        )
+        stretch = float(reach * size / length)
+        if not 0 < stretch < math.inf:
+            return False
+        try:
+            far = [coef + stretch * part for coef, part in zip(point.coefs, ray, strict=True)]
+            there = self.evaluate(call, far, with_gradient=with_gradient)
+        except (ArithmeticError, ValueError, RuntimeError):  # far outside the loss's domain: no evidence either way
+            there = None
+        finally:
+            self.restore(point)
+        if there is None:
+            return False
+        here = self.read(point).objective
+        return -math.inf < self.read(there).objective < here - SLACK * self.eps * abs(here)

@@ -1,0 +1,75 @@
+"""Assign rows to cross-validation folds."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._cox.outcome import Outcome
+from .._inputs import Array, count, label_codes, listing, refuse_rows, to_numpy
+
+
+def assign_folds(outcome: Outcome, folds: Any, groups: Any, seed: int) -> Array:
+    """Each row's fold, from 0. Subjects and groups stay whole."""
+    units = outcome._units()
+    if groups is not None:
+        codes = label_codes("groups", groups, len(outcome))[1]
+        _refuse_split(units, codes, "A subject is in more than one group")
+        units = codes
+    if isinstance(folds, numbers.Number):
+        assigned = _deal(outcome, units, count("folds", folds, 2), np.random.default_rng(seed))
+    else:
+        assigned = _given(folds, len(outcome))
+        _refuse_split(units, assigned, "A subject or group is in more than one fold")
+    events = np.bincount(assigned, outcome._columns.event & (outcome._mass > 0))
+    if np.count_nonzero(events) < 2:
+        raise ValueError(
+            "Cross-validation needs events in at least two folds, or one training set has none. "
+            "With so few events, use fit with a fixed lam."
+        )
+    return assigned
+
+
+def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) -> Array:
+    """Deal units out like cards, sorted by events and stratum, so that each fold gets its share of both."""
+    present, strata = outcome._mass > 0, outcome._columns.strata
+    events, active = np.bincount(units, outcome._columns.event & present), np.bincount(units, present) > 0
+    if folds > active.sum():
+        raise ValueError(f"folds={folds} is more than the {active.sum()} subjects or groups. Use fewer folds.")
+    stratum = np.zeros(len(events))
+    if strata is not None:
+        stratum[units] = strata
+    draw = np.zeros(len(events))
+    draw[active] = rng.random(active.sum())
+    order = np.lexsort((draw, -events, stratum, events == 0, ~active))
+    fold = np.empty(len(events), dtype=np.intp)
+    fold[order] = np.arange(len(order)) % folds
+    if events.max() > 1:  # uneven units: each goes to the fold with the fewest events so far, largest first
+        load = np.zeros(folds)
+        for unit in order[np.argsort(-events[order], kind="stable")][: np.count_nonzero(events)]:
+            fold[unit] = load.argmin()
+            load[fold[unit]] += events[unit]
+    return fold[units]
+
+
+def _given(folds: Any, rows: int) -> Array:
+    """From a label for each row, or from (train, test) pairs such as scikit-learn's splitters yield."""
+    folds = folds if hasattr(folds, "__len__") else list(folds)
+    if not (isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple)):
+        return label_codes("folds", folds, rows)[1]
+    assigned, seen = np.zeros(rows, dtype=np.intp), np.zeros(rows)
+    for fold, (train, test) in enumerate(folds):
+        train, test = (np.arange(rows)[to_numpy(part)] for part in (train, test))
+        if len(np.union1d(train, test)) != rows or len(train) + len(test) != rows:
+            raise ValueError(f"Split {fold} must train on exactly the rows that it does not test on.")
+        assigned[test] = fold
+        seen[test] += 1
+    if (seen != 1).any():
+        raise ValueError(f"Each row must be tested exactly once, but rows {listing(np.flatnonzero(seen != 1))} are not.")
+    return assigned
+
+
+def _refuse_split(units: Array, labels: Array, fault: str) -> None:
+    one = np.zeros(units.max() + 1, dtype=np.intp)
+    one[units] = labels
+    refuse_rows(one[units] != labels, fault, "Keep its rows together, or the held-out score sees its training rows.")

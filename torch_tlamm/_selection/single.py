@@ -1,0 +1,96 @@
+"""`fit`: one lam."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._cox.outcome import Outcome
+from .._inputs import choice, number
+from .._matrix.choose import open_matrix
+from .._matrix.sharded import ColumnShard
+from .._model.model import CoxModel
+from .._penalties import Lasso
+from .._solver.plain import solve_plainly
+from .._solver.problem import MAX_ITER, Problem, pose
+from .._solver.rounds import open_tracks
+from .._solver.scan import scan
+from .._solver.working_set import WorkingSet
+from .assemble import make_model, warn_if_unconverged
+from .progress import watched_rounds
+
+
+def fit(
+    X: Any,
+    outcome: Outcome,
+    lam: float,
+    solver: str = "auto",
+    *,
+    penalty: str = "mcp",
+    gamma: float | None = None,
+    l1_ratio: float = 1.0,
+    penalty_factor: Any = None,
+    ties: str = "efron",
+    offset: Any = None,
+    standardize: bool = True,
+    tol: float = 1e-5,
+    max_iter: int = MAX_ITER,
+    device: torch.device | str | None = None,
+    algorithm: str = "tlamm",
+    progress: bool = True,
+) -> CoxModel:
+    """Fit the Lasso at `lam`, then SCAD or MCP from its answer. Check `status`; a failed fit also warns.
+
+    Args:
+        X: (rows, features) as a tensor, array, memory map, data frame, sparse matrix or `ColumnShard`.
+        outcome: the rows' `Outcome`.
+        lam: the penalty's strength, on standardised columns if `standardize`. 0 gives the ordinary Cox fit.
+        solver: "auto" for working sets and Newton steps, "lamm" for the plain algorithm by `TLAMMOptimizer`.
+        penalty: "mcp", "scad" or "lasso".
+        gamma: larger is closer to the Lasso. The default is 3 for MCP and 3.7 for SCAD.
+        l1_ratio: the share of lam that goes to the sparse penalty; the rest is ridge.
+        penalty_factor: a multiplier of lam for each column, never rescaled; 0 is unpenalised.
+        ties: "efron" or "breslow".
+        offset: a known part of each row's log-hazard.
+        standardize: penalise columns as if scaled to variance 1. Coefficients come back on X's own scale either way.
+        tol: the KKT residual at which a stage ends.
+        max_iter: the most steps in one stage.
+        device: where to compute; by default where X lies.
+        algorithm: "ilamm" replaces stage two by up to 20 weighted Lassos, the paper's baseline.
+        progress: False silences the bar that slow work shows on a terminal or in a notebook.
+    """
+    matrix = open_matrix(X, device)
+    with matrix.together():
+        lam, plain = number("lam", lam, 0), choice("solver", solver, ("auto", "lamm")) == "lamm"
+        problem = pose(
+            matrix, outcome, penalty=penalty, gamma=gamma, l1_ratio=l1_ratio, penalty_factor=penalty_factor,
+            ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,
+        )  # fmt: skip
+        if choice("algorithm", algorithm, ("tlamm", "ilamm")) == "ilamm" and lam:
+            if l1_ratio != 1:
+                raise ValueError("algorithm='ilamm' has no ridge term. Use l1_ratio=1, or algorithm='tlamm'.")
+            problem = replace(problem, settings=replace(problem.settings, reweighted=True))
+        if plain and isinstance(X, ColumnShard):
+            raise ValueError("solver='lamm' needs all columns in one process. Use solver='auto' with a ColumnShard.")
+        model = _plain(problem, lam) if plain else _tuned(problem, lam, progress)
+    warn_if_unconverged(model)
+    return model
+
+
+def _tuned(problem: Problem, lam: float, progress: bool) -> CoxModel:
+    (track,) = open_tracks([problem])
+    penalty = problem.settings.penalty
+    track.begin(np.array([lam]), [penalty if lam else Lasso()], None)
+    for _ in watched_rounds([track], "fit", progress):
+        pass
+    first, second = (chain.failure or chain.solved[0] for chain in (track.lasso, track.chains[0]))
+    return make_model(track.set, penalty, lam, first, second)
+
+
+def _plain(problem: Problem, lam: float) -> CoxModel:
+    working = WorkingSet(problem, scan([problem])[0])
+    first, second, history = solve_plainly(problem, working, lam)
+    model = make_model(working, problem.settings.penalty, lam, first, second)
+    model._record.history = history
+    return model

@@ -1,0 +1,191 @@
+"""The torch engine, twin of `kernels.py`: one stage at several lams at once, on any device.
+
+All lams take each trial together, as matrix products, and masks keep what each accepts. The host waits for the device
+twice in a burst of `_BURST` trials: to size the Newton step, and to learn who has finished.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._cox.head import without_autocast
+from .._cox.likelihood import Likelihood
+from .._inputs import Array, to_numpy, to_tensor
+from .._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, SLACK, Regularizer, judge
+from .._penalties import Penalty
+from . import task as rules
+from .task import Answer, Task
+
+_BURST = 6
+_HESSIAN_ELEMENTS = 1 << 22  # of (lams, columns, rows), held at once
+_PATIENCE = 30  # bursts in which neither F nor the KKT residual falls, before round-off is blamed
+
+
+class _Point(NamedTuple):
+    coef: Tensor
+    eta: Tensor
+    loss: Tensor
+    residual: Tensor
+    gradient: Tensor  # of the loss
+
+    def where(self, mask: Tensor, other: "_Point") -> "_Point":
+        pairs = zip(self, other, strict=True)
+        return _Point(*(torch.where(mask if new.ndim == 1 else mask[:, None], new, old) for new, old in pairs))
+
+
+def solve(
+    likelihood: Likelihood, task: Task, penalty: Penalty, lams: Array, starts: Array, device: torch.device, dtype: torch.dtype
+) -> Answer:
+    answer = Answer(starts.copy(), np.empty((len(lams), len(task.offset))), np.empty((len(lams), 4)))
+    with torch.no_grad(), without_autocast(device):
+        batch = _Batch(likelihood, task, penalty, to_tensor(lams, device, dtype), to_tensor(starts, device, dtype))
+        live = np.arange(len(lams))
+        while len(live):
+            table = to_numpy(batch.assess())
+            done = table[:, 0] >= 0
+            if done.any():
+                rows = to_tensor(np.flatnonzero(done), device)
+                both = to_numpy(torch.cat([batch.point.coef[rows], batch.point.residual[rows]], 1))
+                answer.coefs[live[done]], answer.residuals[live[done]] = np.split(both, [starts.shape[1]], 1)
+                answer.report[live[done]] = table[done]
+                live = live[~done]
+                batch.keep(to_tensor(np.flatnonzero(~done), device))
+            if len(live):
+                batch.burst()
+    return answer
+
+
+class _Batch:
+    """The unfinished lams, one row each."""
+
+    def __init__(self, likelihood: Likelihood, task: Task, penalty: Penalty, lams: Tensor, coef: Tensor) -> None:
+        self.likelihood, self.task, self.penalty = likelihood, task, penalty
+        self.columns, self.spread, self.offset, l1, ridge = (
+            to_tensor(each, coef.device, coef.dtype) for each in (task.columns, task.spread, task.offset, task.l1, task.ridge)
+        )
+        self.regularizer = Regularizer(penalty, lams[:, None] * l1, lams[:, None] * ridge)
+        self.eps = torch.finfo(coef.dtype).eps
+        self.point = self._evaluate(coef)
+        self.phi = torch.full_like(lams, PHI0)
+        self.steps, self.strikes, self.idle = (torch.zeros_like(lams) for _ in range(3))
+        self.reach, self.best_kkt, self.best_objective = (torch.full_like(lams, math.inf) for _ in range(3))
+
+    def keep(self, rows: Tensor) -> None:
+        self.point = _Point(*(part[rows] for part in self.point))
+        self.regularizer = Regularizer(self.penalty, self.regularizer.l1[rows], self.regularizer.ridge[rows])
+        for name in ("phi", "steps", "strikes", "idle", "reach", "best_kkt", "best_objective"):
+            setattr(self, name, getattr(self, name)[rows])
+
+    def assess(self) -> Tensor:
+        """A report for each lam, with status -1 for those that must go on."""
+        task, point = self.task, self.point
+        violation = self._violation()
+        kkt, objective = violation.amax(-1), self._objective(point)
+        is_free = self.regularizer.is_free(point.coef)
+        free, bound = is_free.any(-1), ((point.coef != 0) & ~is_free).any(-1)
+        vanished = (violation / self.spread).amax(-1) < max(rules.VANISHED, 1000 * self.eps)
+        self.strikes = (self.strikes + 1) * (free & vanished & (self.reach > rules.RUNNING) & self.reach.isfinite())
+        self.idle = (self.idle + 1) * ((kkt >= self.best_kkt) & (objective >= self.best_objective))
+        self.best_kkt, self.best_objective = self.best_kkt.minimum(kkt), self.best_objective.minimum(objective)
+        saturated = point.loss - task.saturated < rules.SATURATED * (task.null - task.saturated)
+        diverged = (self.strikes >= rules.STRIKES) | (free & saturated & (~bound | (self.penalty.concavity > 0)))
+        spent = (self.steps >= task.max_iter) | (self.idle > _PATIENCE) | ~(self.phi < MAX_PHI)
+        status = torch.full_like(kkt, -1).masked_fill(spent, rules.MAX_ITER)
+        status = status.masked_fill((kkt <= task.tol) & (~free | (self.reach <= rules.AT_REST)), rules.CONVERGED)
+        return torch.stack([status.masked_fill(diverged, rules.DIVERGED), kkt, self.steps, point.loss], 1)
+
+    def burst(self) -> None:
+        pattern = self._pattern()
+        for _ in range(_BURST):
+            self._trial()
+        ready = self.steps < self.task.max_iter
+        if self.penalty.concavity:
+            ready &= (pattern == self._pattern()).all(-1) | (self._violation().amax(-1) <= self.task.tol)
+        self.reach = torch.full_like(self.reach, math.inf)
+        moving = to_numpy(((self.point.coef != 0) | (self.regularizer.l1 == 0)) & ready[:, None])
+        used = np.flatnonzero(moving.any(0))
+        if len(used) > rules.MAX_NEWTON:
+            self.reach = torch.zeros_like(self.reach)
+        elif len(used):
+            self._newton(np.flatnonzero(moving.any(1)), to_tensor(used, ready.device))
+
+    def _evaluate(self, coef: Tensor) -> _Point:
+        eta = coef @ self.columns + self.offset
+        terms = self.likelihood.terms(eta)
+        residual = self.likelihood.gradient(terms)
+        return _Point(coef, eta, terms.value / self.task.mass, residual, residual @ self.columns.T / self.task.mass)
+
+    def _slope(self) -> Tensor:
+        return self.point.gradient + self.regularizer.smooth_gradient(self.point.coef)
+
+    def _violation(self) -> Tensor:
+        return self.regularizer.violation(self.point.coef, self._slope())
+
+    def _objective(self, point: _Point) -> Tensor:
+        return point.loss + self.regularizer.smooth_part(point.coef) + self.regularizer.l1_part(point.coef)
+
+    def _magnitude(self) -> Tensor:
+        """What round-off in the loss is proportional to."""
+        return self.point.loss.abs() + (self.point.eta - self.point.eta.mean(-1, keepdim=True)).abs().mean(-1)
+
+    def _pattern(self) -> Tensor:
+        size, l1 = self.point.coef.abs(), self.regularizer.l1
+        return self.point.coef.sign() * (l1 > 0) * (1 + self.penalty.is_curved(size, l1) + 2 * self.penalty.is_flat(size, l1))
+
+    def _trial(self) -> None:
+        old, slope, smooth = self.point, self._slope(), self.regularizer.smooth_part
+        new = self._evaluate(self.regularizer.propose(old.coef, slope, self.phi[:, None]))
+        move = new.coef - old.coef
+        rise = (new.loss - old.loss) + (smooth(new.coef) - smooth(old.coef))
+        quadratic = self.phi / 2 * move.square().sum(-1)
+        accepted, may_shrink = judge(rise, (slope * move).sum(-1), quadratic, self._magnitude(), self.eps)
+        self.phi = torch.where(accepted, self.phi, self.phi * PHI_GROWTH)
+        self.phi = torch.where(accepted & may_shrink, (self.phi / PHI_GROWTH).clamp(min=PHI0), self.phi)
+        accepted = accepted & (self.steps < self.task.max_iter)
+        self.point, self.steps = new.where(accepted, old), self.steps + accepted
+
+    def _newton(self, ready: Array, used: Tensor) -> None:
+        """A step towards the minimum for the current signs, kept only where it lowers F."""
+        old, move = self.point, torch.zeros_like(self.point.coef)
+        solved = torch.zeros_like(self.phi, dtype=torch.bool)
+        together = max(_HESSIAN_ELEMENTS // (len(used) * max(len(used), len(self.offset))), 1)
+        for rows in to_tensor(ready, used.device).split(together):
+            move[rows[:, None], used], solved[rows] = self._direction(rows, used)
+        reach = (move @ self.columns)[:, self.likelihood.rows].abs().amax(-1)
+        self.reach = torch.where(solved, reach, self.reach)
+        largest = (old.eta - self.offset)[:, self.likelihood.rows].abs().amax(-1)
+        length = ((rules.LONGEST_STEP + largest / 2) / reach).clamp(max=1)
+        ceiling = self._objective(old) + SLACK * self.eps * self._magnitude()
+        for _ in range(3):
+            new = self._evaluate(old.coef + length[:, None] * move)
+            accepted = solved & (self._objective(new) <= ceiling)
+            self.point, self.steps = new.where(accepted, self.point), self.steps + accepted
+            solved, length = solved & ~accepted, length / 3
+
+    def _direction(self, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        coef, slope, l1, ridge = (
+            each[rows[:, None], used]
+            for each in (self.point.coef, self._slope(), self.regularizer.l1, self.regularizer.ridge)
+        )
+        terms = self.likelihood.terms(self.point.eta[rows])
+        hessian = self.likelihood.hessian(terms, self.columns[used]) / self.task.mass
+        floor = 16 * self.eps * self.spread[used].square()  # keeps duplicated columns solvable
+        curved = self.penalty.is_curved(coef.abs(), l1).to(coef.dtype)
+        hessian = hessian + torch.diag_embed(ridge + floor - self.penalty.concavity * curved)
+        pull = slope + l1 * coef.sign()
+        moving = ((coef != 0) | (l1 == 0)) & (pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > 4 * floor)
+        dropped = torch.zeros_like(moving)
+        for _ in range(4):  # a coefficient that would change sign is sent to 0, and the rest are solved again
+            forced = -coef * dropped
+            system = hessian * (moving[:, :, None] & moving[:, None, :]) + torch.diag_embed((~moving).to(coef.dtype))
+            factor, failed = torch.linalg.cholesky_ex(system)
+            right = -(pull + (hessian @ forced[..., None])[..., 0]) * moving
+            half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
+            move = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] + forced
+            crossing = moving & (l1 > 0) & ((coef + move) * coef < 0)
+            moving, dropped = moving & ~crossing, dropped | crossing
+        solved = (failed == 0) & move.isfinite().all(-1)
+        return torch.where(dropped, -coef, move).masked_fill(~solved[:, None], 0), solved

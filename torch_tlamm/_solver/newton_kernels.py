@@ -1,0 +1,133 @@
+"""Kernels that minimise the penalty plus a quadratic model of the loss: the Newton step of `kernels.py`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import kernel
+from .._inputs import Array
+
+NO_CURVATURE = 1e-12  # relative to a column's variance
+
+
+class Shape(NamedTuple):
+    """A `Penalty` as the kernels take it."""
+
+    concavity: float
+    knee: float
+
+
+@kernel(inner=True)
+def slope(shape: Shape, size: float, lam: float) -> float:
+    """p'(size)."""
+    return max(lam - shape.concavity * max(size - shape.knee * lam, 0.0), 0.0)
+
+
+@kernel(inner=True)
+def penalty(shape: Shape, size: float, lam: float) -> float:
+    """p(size)."""
+    if shape.concavity == 0:
+        return lam * size
+    size = min(size, shape.knee * lam + lam / shape.concavity)
+    return lam * size - shape.concavity / 2 * max(size - shape.knee * lam, 0.0) ** 2
+
+
+@kernel(inner=True)
+def shrink(value: float, threshold: float) -> float:
+    return value - max(min(value, threshold), -threshold)
+
+
+@kernel(inner=True)
+def violation(shape: Shape, coef: float, gradient: float, lam: float) -> float:
+    """The distance from the KKT condition, for the gradient of the loss and the ridge."""
+    if coef == 0:
+        return max(abs(gradient) - lam, 0.0)
+    return abs(gradient + math.copysign(slope(shape, abs(coef), lam), coef))
+
+
+@kernel(inner=True, reorder=True)
+def _add_line(target: Array, factor: float, matrix: Array, line: int) -> None:
+    for i in range(len(target)):
+        target[i] += factor * matrix[line, i]
+
+
+@kernel(inner=True)
+def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: float, exact: bool) -> None:
+    """Descend until the model's KKT residual is below `goal`; `exact` insists on one linear solve.
+
+    The rows of `model` are the coefficients and the loss's gradient, both updated, then l1, ridge and variance.
+    Coordinate descent finds the signs, and a linear solve takes over where it would crawl.
+    """
+    coef, gradient, l1, ridge = model[0, :size], model[1, :size], model[2], model[3]
+    for _ in range(20):
+        worst = 0.0
+        for _ in range(4 + size // 6):
+            worst = 0.0
+            for a in range(size):
+                if hessian[a, a] + ridge[a] > NO_CURVATURE * model[4, a]:
+                    curve, pull = hessian[a, a] + ridge[a], gradient[a] + ridge[a] * coef[a]
+                    new = shrink(coef[a] * curve - pull, slope(shape, abs(coef[a]), l1[a])) / curve
+                    if new != coef[a]:
+                        worst = max(worst, abs(new - coef[a]) * curve)
+                        _add_line(gradient, new - coef[a], hessian, a)
+                        coef[a] = new
+            if worst <= goal:
+                break
+        if worst <= goal and not exact:
+            return
+        exact = False
+        _solve_on_support(shape, hessian, model, size)
+
+
+@kernel(inner=True, reorder=True)
+def _solve_on_support(shape: Shape, hessian: Array, model: Array, size: int) -> None:
+    """Move towards the model's minimum for the current signs, as far as the first change of sign or penalty piece."""
+    coef, gradient, l1, ridge = model[0], model[1, :size], model[2], model[3]
+    support, count = np.empty(size, np.uint32), 0
+    for a in range(size):
+        if coef[a] != 0:
+            support[count] = a
+            count += 1
+    factor = np.empty((count + 1, count + 1))  # Cholesky; the last line becomes the step
+    step = factor[count]
+    for u in range(count + 1):
+        for v in range(min(u + 1, count)):
+            b = support[v]
+            rate = slope(shape, abs(coef[b]), l1[b])
+            if u == count:
+                total = -(gradient[b] + ridge[b] * coef[b] + math.copysign(rate, coef[b]))
+            else:
+                total = hessian[support[u], b]
+            if u == v:
+                total += ridge[b] + NO_CURVATURE * model[4, b] - (shape.concavity if 0 < rate < l1[b] else 0.0)
+            for w in range(v):
+                total -= factor[u, w] * factor[v, w]
+            if u == v and not total > 0:
+                return
+            factor[u, v] = 1 / math.sqrt(total) if u == v else total * factor[v, v]
+    length, blocking = 1.0, -1
+    for u in range(count - 1, -1, -1):
+        step[u] *= factor[u, u]
+        _add_line(step[:u], -step[u], factor, u)
+        b = support[u]
+        room = _room(shape, abs(coef[b]), l1[b], step[u] * coef[b] > 0)
+        if room < length * abs(step[u]):
+            length, blocking = room / abs(step[u]), u if room == abs(coef[b]) and step[u] * coef[b] < 0 else -1
+    for u in range(count):
+        move = -coef[support[u]] if u == blocking else length * step[u]
+        _add_line(gradient, move, hessian, np.int64(support[u]))
+        coef[support[u]] += move
+
+
+@kernel(inner=True)
+def _room(shape: Shape, size: float, lam: float, outwards: bool) -> float:
+    """How far a coefficient can move before the penalty's formula changes."""
+    if lam == 0:
+        return math.inf
+    if shape.concavity == 0:
+        return math.inf if outwards else size
+    knee, flat = shape.knee * lam, shape.knee * lam + lam / shape.concavity
+    if outwards:
+        return knee - size if size < knee else flat - size if size < flat else math.inf
+    return size - flat if size > flat else size - knee if size > knee else size

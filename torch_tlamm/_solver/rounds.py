@@ -1,0 +1,53 @@
+"""Run tracks side by side, so that all their lams and folds share each pass over X."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._compiled import in_threads, use_kernels
+from .._inputs import Array
+from .problem import Problem
+from .scan import scan
+from .track import Sighting, Track
+
+
+def open_tracks(problems: Sequence[Problem]) -> list[Track]:
+    """A track for each problem, standing at its null model. The problems share a matrix and settings."""
+    tracks = [Track(problem, found) for problem, found in zip(problems, scan(problems), strict=True)]
+    matrix, factors = problems[0].matrix, problems[0].settings.factors
+    if factors is not None and not factors.all():
+        residuals = np.array([track.fit_unpenalised() for track in tracks])
+
+        def keep(block: slice, products: Array) -> None:
+            for track, gradient in zip(tracks, products, strict=True):
+                track.entry[block] = np.abs(gradient) * track.set.to_lam[block]
+
+        matrix.sweep(matrix.products(residuals), len(tracks), keep)
+    return tracks
+
+
+def largest_entry(track: Track) -> float:
+    """The smallest lam * l1_ratio at which every penalised coefficient is 0."""
+    return max(track.problem.matrix.gather(float(track.entry.max(initial=0))))
+
+
+def rounds(tracks: Sequence[Track]) -> Iterator[None]:
+    """Advance the tracks to their ends, pausing after each round. A caller may stop chains in the pauses."""
+    while live := [track for track in tracks if track.unfinished]:
+        _round(live)
+        yield
+
+
+def _round(tracks: Sequence[Track]) -> None:
+    matrix = tracks[0].problem.matrix
+    threaded = use_kernels(matrix.device)
+    residuals = in_threads(Track.attempt, tracks, worthwhile=threaded)
+    edges = np.cumsum([0, *map(len, residuals)]).tolist()
+
+    def sight(block: slice, products: Array) -> list[Sighting]:
+        return [track.sight(block, products[edges[t] : edges[t + 1]]) for t, track in enumerate(tracks)]
+
+    blocks = []
+    if any(track.set.to_lam.any() for track in tracks):
+        blocks = matrix.sweep(matrix.products(np.concatenate(residuals)), edges[-1], sight)
+    in_threads(lambda t: tracks[t].review([block[t] for block in blocks]), range(len(tracks)), worthwhile=threaded)

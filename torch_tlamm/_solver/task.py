@@ -1,0 +1,42 @@
+"""What an engine is asked to solve and what it answers, with the rules that both engines follow."""
+
+from typing import NamedTuple
+
+from .._inputs import Array
+
+CONVERGED, MAX_ITER, DIVERGED, OUT_OF_RANGE = range(4)  # the last is the kernels' call for the torch engine
+STATUS_NAMES = ("converged", "max_iter", "diverged")
+STATUS, KKT, STEPS, LOSS = range(4)  # columns of a report
+
+MAX_NEWTON = 1500  # coefficients; beyond it the Hessian costs too much, and only LAMM steps are taken
+
+# A vanishing gradient also happens on the way to infinity. There, Newton steps keep moving the log-hazards by about 1.
+AT_REST = 0.02  # a Newton step that moves no log-hazard further than this has arrived
+RUNNING = 0.5  # one that moves further than this...
+VANISHED = 1e-6  # ...while the KKT residual is below this is a strike
+STRIKES = 3
+SATURATED = 0.01  # share of the null deviance left, below which free coefficients have separated the events
+LONGEST_STEP = 4.0  # a Newton step moves no log-hazard further than this plus half the largest
+
+
+class Task(NamedTuple):
+    """The problem restricted to a working set of k columns."""
+
+    columns: Array  # (k, n), centred
+    spread: Array  # (k,) standard deviations: 1 when standardised
+    l1: Array  # (k,) per unit of lam
+    ridge: Array  # (k,) per unit of lam
+    offset: Array  # (n,)
+    mass: float
+    saturated: float  # the infimum of L
+    null: float  # L with all coefficients 0
+    tol: float
+    max_iter: int
+
+
+class Answer(NamedTuple):
+    """One row for each lam."""
+
+    coefs: Array  # (lams, k)
+    residuals: Array  # (lams, n): the gradient of the summed loss in the log-hazards
+    report: Array  # (lams, 4)

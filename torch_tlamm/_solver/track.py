@@ -1,0 +1,195 @@
+"""One cohort's way down a list of lams, in rounds: solve several on the working set, then check them against all X."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import Array
+from .._penalties import Lasso, Penalty
+from . import engine
+from . import task as rules
+from .engine import Solution
+from .problem import Problem
+from .scan import Scan
+from .working_set import WorkingSet
+
+_WINDOW = 12  # lams solved between two passes over X
+_NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
+_FEWEST = 48  # columns added in a round, if so many are near
+_SPECULATE = 50  # X this many times wider than the set makes a pass dearer than a wasted stage two
+_SATURATION = 0.03  # share of the null deviance left, at which a path ends
+_TINY = 1e-100
+
+
+class Chain:
+    """One penalty's solutions. Those before `done` are final, and none is sought from `end` on."""
+
+    def __init__(self, penalty: Penalty, length: int) -> None:
+        self.penalty = penalty
+        self.solved: dict[int, Solution] = {}
+        self.done, self.end = 0, length
+        self.stop_reason = "completed"
+        self.failure: Solution | None = None  # the solution at `end`, if that is why the chain stopped
+
+    def stop(self, end: int, reason: str, failure: Solution | None = None) -> None:
+        if end < self.end:
+            self.end, self.done, self.stop_reason, self.failure = end, min(self.done, end), reason, failure
+
+
+class _Pending(NamedTuple):
+    chain: Chain
+    position: int
+    solution: Solution
+
+
+class Sighting(NamedTuple):
+    """What a block of columns says of a round's solutions."""
+
+    excess: Array  # by solution: the KKT residual over columns outside the set, in units of lam * l1_ratio
+    index: Array  # columns near or past their threshold
+    priority: Array  # for those: gradient over threshold, now or at the lams to come
+
+
+class Track:
+    """The Lasso chain, and for each penalty a chain that starts from it lam by lam."""
+
+    def __init__(self, problem: Problem, scan: Scan) -> None:
+        self.problem, self.set = problem, WorkingSet(problem, scan)
+        self.lams = np.empty(0)
+        self.lasso = Chain(Lasso(), 0)
+        self.chains: list[Chain] = []
+        self.null = Solution(np.empty(0), rules.CONVERGED, 0.0, 0, problem.null[0])
+        self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
+        self._max_features: int | None = None
+        self._pending: list[_Pending] = []
+        self._drafts: dict[int, Solution] = {}
+        self._ahead: list[tuple[int, float]] = []
+
+    def fit_unpenalised(self) -> Array:
+        """Fit the columns of factor 0, and return the residual whose products give the entry points."""
+        self.set.add(np.flatnonzero((self.set.factors == 0) & (self.set.scan.deviation > 0)))
+        answer = engine.refit(self.problem, self.set.task(), np.zeros(len(self.set)))
+        self.null = engine.solutions(answer)[0]
+        return answer.residuals[0] / self.problem.outcome._total_mass
+
+    def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
+        """With `max_features` the lams are a path, which ends early rather than saturate."""
+        self.lams, self._max_features = lams, max_features
+        self.lasso = Chain(Lasso(), len(lams))
+        self.chains = [Chain(each, len(lams)) for each in penalties]
+        priority = self.entry / self._threshold(min(_WINDOW, len(lams)) - 1)
+        near = (priority > _NEAR).nonzero()[0]
+        self._grow([Sighting(np.zeros(0), near, priority[near])])
+
+    @property
+    def unfinished(self) -> bool:
+        return any(chain.done < chain.end for chain in self.chains)
+
+    def dismiss(self, chain: int, end: int) -> None:
+        """Seek no more of a chain from `end` on."""
+        self.chains[chain].stop(end, "unneeded")
+
+    def attempt(self) -> Array:
+        """Solve a round. Returns residuals, scaled so that a product above 1 in `to_lam` units is a violation."""
+        lasso, self._pending, self._ahead = self.lasso, [], []
+        task, residuals = self.set.task(), []
+        if not self.lams[-1] and len(self.lams) == 1:
+            task = engine.polished(self.problem, task)
+        horizon = min(lasso.done + _WINDOW, lasso.end, max(chain.end for chain in self.chains))
+        if lasso.done < horizon:
+            known = range(max(lasso.done - 2, 0), lasso.done)
+            window = range(lasso.done, horizon)
+            starts = [lasso.solved[i].coef for i in known] + [self._drafts.get(i, self.null).coef for i in window]
+            guess = np.array([i not in self._drafts for i in window])
+            lams = self.lams[known.start : horizon]
+            answer = engine.solve(self.problem, task, lasso.penalty, lams, self.set.padded(starts), guess)
+            for i, solution in zip(window, engine.solutions(answer), strict=True):
+                earlier = self._drafts[i].steps if i in self._drafts else 0
+                self._drafts[i] = solution._replace(steps=solution.steps + earlier)
+            residuals.append(self._submit(lasso, window, [self._drafts[i] for i in window], answer.residuals))
+        speculate = self.problem.matrix.n_columns > _SPECULATE * len(self.set)
+        ready = horizon if speculate or len(self.set) == self.problem.matrix.n_columns else lasso.done
+        for chain in self.chains:
+            wanted = [i for i in range(chain.done, min(ready, chain.end)) if i not in chain.solved][: 2 * _WINDOW]
+            if chain.penalty.concavity and wanted:
+                second = engine.reweight if self.problem.settings.reweighted else engine.solve
+                origins = self.set.padded([self._drafts[i].coef for i in wanted])
+                answer = second(self.problem, task, chain.penalty, self.lams[wanted], origins)
+                residuals.append(self._submit(chain, wanted, engine.solutions(answer), answer.residuals))
+        return np.concatenate(residuals)
+
+    def _submit(self, chain: Chain, positions: Sequence[int], solutions: list[Solution], residuals: Array) -> Array:
+        self._pending += [_Pending(chain, i, solution) for i, solution in zip(positions, solutions, strict=True)]
+        thresholds = self._threshold(np.array(positions))
+        if positions[-1] + 1 < chain.end:
+            coming = self._threshold(min(positions[-1] + _WINDOW, chain.end - 1))
+            self._ahead.append((len(self._pending) - 1, float(thresholds[-1] / coming)))
+        return residuals / (thresholds[:, None] * self.problem.outcome._total_mass)
+
+    def _threshold(self, position: Array | int) -> Array:
+        return np.maximum(self.lams[position] * self.problem.settings.l1_ratio, _TINY)
+
+    def sight(self, block: slice, products: Array) -> Sighting:
+        to_lam = self.set.to_lam[block]
+        products = np.abs(products, out=products)
+        priority = products.max(0) * to_lam
+        suspects = (priority > 1).nonzero()[0]
+        excess = ((products[:, suspects] * to_lam[suspects] - 1) * self.set.factors[block][suspects]).max(1, initial=0)
+        priority[suspects] *= 2  # present violators go before expected ones
+        for row, factor in self._ahead:
+            np.maximum(priority, np.minimum(products[row] * to_lam * factor, 2), out=priority)
+        near = (priority > _NEAR).nonzero()[0]
+        return Sighting(excess, near + block.start, priority[near])
+
+    def review(self, sightings: list[Sighting]) -> None:
+        """Keep the solutions that hold on all of X, and widen the set for the rest and for the lams to come."""
+        excess = np.max([np.zeros(len(self._pending)), *(sighting.excess for sighting in sightings)], axis=0)
+        # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
+        parts = self.problem.matrix.gather((excess, [pending.solution for pending in self._pending]))
+        excess = np.max([part[0] for part in parts], axis=0)
+        for (chain, i, _), solution, outside in zip(self._pending, parts[0][1], excess.tolist(), strict=True):
+            settled = not outside
+            if solution.status != rules.CONVERGED:
+                settled, solution = True, solution._replace(kkt=max(solution.kkt, outside * float(self._threshold(i))))
+            if chain is self.lasso:
+                self._drafts[i] = solution
+                settled &= i == chain.done
+            if settled and i < chain.end and (chain is self.lasso or i < self.lasso.done):
+                chain.solved[i] = solution
+                self._advance(chain)
+        for chain in self.chains:
+            if not chain.penalty.concavity:
+                chain.solved = self.lasso.solved
+                self._advance(chain)
+            chain.stop(self.lasso.end, self.lasso.stop_reason, self.lasso.failure)
+        if self.unfinished:
+            self._grow(sightings)
+
+    def _advance(self, chain: Chain) -> None:
+        floor, null = self.problem.saturated, self.problem.null[0]
+        while chain.done < chain.end and chain.done in chain.solved:
+            solution, limit = chain.solved[chain.done], self._max_features
+            if solution.status != rules.CONVERGED:
+                chain.stop(chain.done, rules.STATUS_NAMES[solution.status], solution)
+            elif limit is not None and chain is not self.lasso and np.count_nonzero(solution.coef) > limit:
+                chain.stop(chain.done, "max_features")
+            else:
+                chain.done += 1
+                if limit is not None and solution.loss - floor < _SATURATION * (null - floor):
+                    chain.stop(chain.done, "saturated")
+
+    def _grow(self, sightings: list[Sighting]) -> None:
+        index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.index for sighting in sightings)])
+        priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
+        active = max((np.count_nonzero(pending.solution.coef) for pending in self._pending[-1:]), default=0)
+        active = max(active, np.count_nonzero(self._drafts[max(self._drafts)].coef) if self._drafts else 0)
+        room = _FEWEST + active
+        if len(index) > room:
+            best = priority.argpartition(-room)[-room:]
+            index, priority = index[best], priority[best]
+        everyone = np.concatenate(self.problem.matrix.gather(priority))
+        if len(everyone) > room:
+            index = index[priority >= np.partition(everyone, -room)[-room]]
+        if len(everyone):
+            self.set.add(index)

@@ -1,0 +1,22 @@
+"""The package's warning categories."""
+
+import os
+import sys
+import warnings
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit diverged, stalled or ran out of steps, or a path or fold ended early."""
+
+
+class EmptyModelWarning(UserWarning):
+    """Model selection kept no feature."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, which is the one the user can change."""
+    home = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(home):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

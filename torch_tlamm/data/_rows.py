@@ -1,0 +1,89 @@
+"""Start-stop rows from repeated measurements. A value seen at time t applies after t, never at or before it."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._cox.outcome import Outcome, require_outcome
+from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
+
+
+def from_visits(subject: Any, visit_time: Any, outcome: Outcome) -> tuple[Array, Outcome]:
+    """Turn a table of visits into start-stop rows.
+
+    Each visit's values hold until the subject's next visit or end of follow-up. A subject is at risk from its first
+    visit on. Visits at or after the end of follow-up are left out.
+
+    Args:
+        subject: each visit's subject label, in any order.
+        visit_time: each visit's time.
+        outcome: one row for each subject, with `subject` labels. Its strata, weights and late entry carry over.
+
+    Returns:
+        The positions of the visits that make a row, for `X[rows]` or `table.iloc[rows]`, and the rows' outcome.
+    """
+    labels = require_outcome(outcome)._subject_labels
+    if labels is None or len(labels) != len(outcome):
+        raise ValueError("outcome must have one row for each subject, and their labels: Outcome(..., subject=ids).")
+    seen, codes = label_codes("subject", subject)
+    times = finite_vector("visit_time", visit_time, len(codes))
+    row_of = dict(zip(labels[outcome._units()].tolist(), range(len(outcome)), strict=True))
+    unknown = [label for label in seen.tolist() if label not in row_of]
+    if unknown:
+        raise ValueError(f"Subjects {listing(unknown)} have visits but no outcome. Drop those visits.")
+    owner = np.array([row_of[label] for label in seen.tolist()], dtype=np.intp)[codes]
+    order = np.lexsort((times, owner))
+    twice = np.zeros(len(order), dtype=bool)
+    twice[order[1:]] = (np.diff(owner[order]) == 0) & (np.diff(times[order]) == 0)
+    refuse_rows(twice, "A subject has a second visit at the same time", "Keep one visit for each time.")
+    kept, rows = _cut(owner[order], times[order], outcome)
+    return order[kept], rows
+
+
+def from_grid(step_time: Any, outcome: Outcome, lengths: Any = None) -> tuple[Tensor, Outcome]:
+    """Turn a padded (subjects, steps) grid into start-stop rows, for a sequence model.
+
+    The output at a step holds from that step's time until the next step or the end of follow-up.
+
+    Args:
+        step_time: increasing times, of shape (steps,) or (subjects, steps). Padding may hold anything.
+        outcome: one row for each subject. Its strata, weights, late entry and labels carry over.
+        lengths: the number of real steps of each subject; all of them if None.
+
+    Returns:
+        A boolean (subjects, steps) mask and the outcome of `output[mask]`.
+    """
+    grid, subjects = to_numpy(step_time), len(require_outcome(outcome))
+    if grid.ndim not in (1, 2) or (grid.ndim == 2 and len(grid) != subjects):
+        raise ValueError(f"step_time must have shape (steps,) or ({subjects}, steps), got {grid.shape}.")
+    grid = np.broadcast_to(grid, (subjects, grid.shape[-1]))
+    sizes = np.full(subjects, grid.shape[1]) if lengths is None else finite_vector("lengths", lengths, subjects)
+    refuse_rows((sizes < 1) | (sizes > grid.shape[1]), "lengths is out of range", f"Use 1 to {grid.shape[1]}.")
+    real = np.arange(grid.shape[1]) < sizes[:, None]
+    refuse_rows((real & ~np.isfinite(grid)).any(1), "step_time is missing", "Pass lengths to mark the padding.")
+    falling = real[:, 1:] & (grid[:, 1:] <= grid[:, :-1])
+    refuse_rows(falling.any(1), "step_time does not increase", "Sort the steps, or pass lengths to mark the padding.")
+    kept, rows = _cut(real.nonzero()[0], grid[real], outcome)
+    real[real.nonzero()] = kept
+    return to_tensor(real, outcome.device), rows
+
+
+def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
+    """Which measurements, sorted by subject then time, make a row; and those rows."""
+    event, end, entry, strata, weight, labels = outcome._arguments()
+    labels = np.arange(len(outcome)) if labels is None else labels
+    last = np.append(owner[1:] != owner[:-1], True)[: len(owner)]
+    stop = np.where(last, end[owner], np.minimum(np.roll(seen, -1), end[owner]))
+    start = seen if entry is None else np.maximum(seen, entry[owner])
+    kept = start < stop
+    owner, start, stop = owner[kept], start[kept], stop[kept]
+    unseen = np.setdiff1d(np.arange(len(outcome)), owner)
+    if len(unseen):
+        raise ValueError(
+            f"Subjects {listing(labels[unseen])} have no measurement before their end of follow-up. "
+            "Drop them, or date their baseline values earlier."
+        )
+    strata, weight = (None if each is None else each[owner] for each in (strata, weight))
+    rows = Outcome(event[owner] & (stop == end[owner]), stop, start, strata, weight, labels[owner])
+    return kept, rows.to(outcome.device)

@@ -1,0 +1,145 @@
+"""The metrics as `torchmetrics.Metric` classes, which collect rows over batches and ranks and score them whole."""
+
+import io
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from .._cox.outcome import Columns, Outcome, as_outcome, concatenate
+from .._inputs import Array, to_numpy, to_tensor
+from .._ranks import gather_objects
+from .._warnings import warn
+from ._censoring import UndefinedMetric, as_result
+from ._concordance import concordance_index, uno_concordance_index
+from ._support import support_recovery
+from ._time_dependent import brier_score, integrated_brier_score, time_dependent_auc
+
+
+def _gather_bytes(mine: Tensor, group: Any = None) -> list[Tensor]:
+    """For a rank without updates torchmetrics sends an empty float tensor, which its own gather cannot mix in."""
+    return [to_tensor(part.astype(np.uint8)) for part in gather_objects(to_numpy(mine), group)]
+
+
+class _Collector(Metric):
+    """Keeps each update's arrays as bytes, so that text labels and exact times survive casts and syncs."""
+
+    is_differentiable = False
+    full_state_update = False
+    packed: list[Tensor]
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{"dist_sync_fn": _gather_bytes, **kwargs})
+        self.add_state("packed", default=[], dist_reduce_fx="cat")
+
+    def _keep(self, arrays: list[Array | None]) -> None:
+        stream = io.BytesIO()
+        for array in arrays:
+            np.save(stream, np.zeros(()) if array is None else array, allow_pickle=False)
+        self.packed.append(to_tensor(np.frombuffer(stream.getvalue(), dtype=np.uint8)))
+
+    def _kept(self, width: int) -> list[list[Any]]:
+        parts = self.packed if isinstance(self.packed, list) else [self.packed]
+        content = b"".join(to_numpy(part).tobytes() for part in parts)
+        stream, updates = io.BytesIO(content), []
+        while stream.tell() < len(content):
+            arrays = [np.load(stream) for _ in range(width)]
+            updates.append([array if array.ndim else None for array in arrays])
+        return updates
+
+
+class _SurvivalMetric(_Collector):
+    def update(self, prediction: Any, *outcome: Any, **columns: Any) -> None:
+        """Add rows: `update(prediction, outcome)`, or with the arguments of `Outcome` in the outcome's place."""
+        rows = as_outcome(*outcome) if not columns else columns.get("outcome") or Outcome(*outcome, **columns)
+        values = to_numpy(prediction)
+        if values.shape[:1] != (len(rows),):
+            raise ValueError(f"The prediction has shape {values.shape}, but the outcome has {len(rows)} rows.")
+        if len(rows):
+            self._keep([values.reshape(len(rows), -1), *rows._arguments()])
+
+    def compute(self) -> Tensor:
+        """The score of all rows so far: NaN, with a warning, if they hold nothing to compare."""
+        updates, here = self._kept(1 + len(Columns._fields)), torch.empty(0, device=self.device)
+        try:
+            if not updates:
+                raise UndefinedMetric("No rows have been added.")
+            outcome = concatenate([Outcome(*update[1:]) for update in updates])
+            return as_result(to_numpy(self._score(np.concatenate([update[0] for update in updates]), outcome)), here)
+        except UndefinedMetric as error:
+            warn(f"{type(self).__name__} is NaN. {error}")
+            return as_result(math.nan, here)
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        raise NotImplementedError
+
+
+class ConcordanceIndex(_SurvivalMetric):
+    """`concordance_index`. Update with log-hazards."""
+
+    higher_is_better = True
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        return concordance_index(prediction, outcome)
+
+
+class UnoConcordanceIndex(_SurvivalMetric):
+    """`uno_concordance_index`. Update with log-hazards."""
+
+    higher_is_better = True
+
+    def __init__(self, train: Outcome | None = None, tau: float | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.train_outcome, self.tau = train, tau
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        return uno_concordance_index(prediction, outcome, self.train_outcome, self.tau)
+
+
+class _AtTimes(_SurvivalMetric):
+    def __init__(self, times: Any, train: Outcome | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.times, self.train_outcome = to_numpy(times), train
+
+
+class TimeDependentAUC(_AtTimes):
+    """`time_dependent_auc`. Update with log-hazards."""
+
+    higher_is_better = True
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        return time_dependent_auc(prediction, outcome, self.times, self.train_outcome)
+
+
+class BrierScore(_AtTimes):
+    """`brier_score`. Update with (rows, times) survival probabilities."""
+
+    higher_is_better = False
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        return brier_score(prediction, outcome, self.times, self.train_outcome)
+
+
+class IntegratedBrierScore(_AtTimes):
+    """`integrated_brier_score`. Update with (rows, times) survival probabilities."""
+
+    higher_is_better = False
+
+    def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
+        return integrated_brier_score(prediction, outcome, self.times, self.train_outcome)
+
+
+class SupportRecovery(_Collector):
+    """`support_recovery`, over all the coefficients given so far."""
+
+    def update(self, coef: Any, true_coef: Any) -> None:
+        """Add a block of estimated coefficients and the true ones."""
+        support_recovery(coef, true_coef)  # refuses a bad block now, not at compute
+        self._keep([to_numpy(coef).ravel(), to_numpy(true_coef).ravel()])
+
+    def compute(self) -> dict[str, Tensor]:
+        updates = self._kept(2)
+        return support_recovery(*(np.concatenate([np.empty(0), *(update[i] for update in updates)]) for i in (0, 1)))

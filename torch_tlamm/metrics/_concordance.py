@@ -1,0 +1,97 @@
+"""Harrell's and Uno's concordance, in O(n log n) time and O(n) memory."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._compiled import kernel
+from .._cox.outcome import Outcome, require_outcome
+from .._cox.risk_sets import RiskSets
+from .._inputs import Array, finite_vector, number
+from ._censoring import Censoring, UndefinedMetric, as_result
+
+
+def concordance_index(log_hazard: Any, outcome: Outcome) -> Tensor:
+    """Harrell's C, as R's `concordance` gives it.
+
+    Each event is compared with the rows at risk at its time in its stratum, other than events at that time. A pair
+    counts by the product of its weights, and equal scores count one half.
+    """
+    scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome)))
+    return _ratio(*count_pairs(scores, outcome._risk_sets), log_hazard)
+
+
+def uno_concordance_index(log_hazard: Any, outcome: Outcome, train: Outcome | None = None, tau: float | None = None) -> Tensor:
+    """Uno's C: Harrell's pairs for events before `tau`, each weighted by 1 / G(event time)^2.
+
+    G is the censoring survival of `train`, or of `outcome` itself if that is None.
+    """
+    censoring = Censoring(outcome, train)
+    scores, sets = finite_vector("log_hazard", log_hazard, len(outcome)), outcome._risk_sets
+    times = outcome._columns.time[sets.rows[sets.events]]
+    counted = np.ones(len(times), dtype=bool) if tau is None else times < np.float64(number("tau", tau, 0))
+    importance = np.zeros(len(times))
+    importance[counted] = censoring.at(times[counted], "tau") ** -2.0
+    return _ratio(*count_pairs(scores, sets, importance), log_hazard)
+
+
+def count_pairs(scores: Array, sets: RiskSets, importance: Array | None = None) -> tuple[float, float]:
+    """The weight of concordant pairs, ties at one half, and of all comparable pairs."""
+    distinct, ranks = np.unique(scores[sets.rows], return_inverse=True)
+    importance = np.ones(len(sets.events)) if importance is None else importance
+    return _sweep(sets, ranks, importance, np.zeros(len(distinct) + 1))
+
+
+def _ratio(concordant: float, comparable: float, template: Any) -> Tensor:
+    if not comparable:
+        raise UndefinedMetric("There is no comparable pair: no event has another row at risk. Score more rows.")
+    return as_result(concordant / comparable, template)
+
+
+@kernel()
+def _sweep(sets: RiskSets, ranks: Array, importance: Array, tree: Array) -> tuple[float, float]:
+    """Walk the events, keeping the weights at risk in a Fenwick tree over score ranks.
+
+    Sums are float64, which counts pairs exactly up to 2^53.
+    """
+    weight, events = sets.weight, sets.events
+    concordant = comparable = 0.0
+    row = gone = e = at_risk = 0
+    while e < len(events):
+        while gone < sets.left[e]:
+            _put(tree, ranks[sets.leavers[gone]], -weight[sets.leavers[gone]])
+            gone, at_risk = gone + 1, at_risk - 1
+        end = e
+        while row < sets.entered[e]:
+            if end < len(events) and events[end] == row:
+                end += 1
+            else:
+                _put(tree, ranks[row], weight[row])
+                at_risk += 1
+            row += 1
+        for tied in range(e, end if at_risk else e):
+            rank, factor = ranks[events[tied]], importance[tied] * weight[events[tied]]
+            concordant += factor * (_below(tree, rank) + _below(tree, rank + 1)) / 2
+            comparable += factor * _below(tree, len(tree) - 1)
+        for tied in range(e, end):
+            _put(tree, ranks[events[tied]], weight[events[tied]])
+        at_risk, e = at_risk + end - e, end
+    return concordant, comparable
+
+
+@kernel(inner=True)
+def _put(tree: Array, rank: int, weight: float) -> None:
+    node = rank + 1
+    while node < len(tree):
+        tree[node] += weight
+        node += node & -node
+
+
+@kernel(inner=True)
+def _below(tree: Array, rank: int) -> float:
+    total = 0.0
+    while rank > 0:
+        total += tree[rank]
+        rank -= rank & -rank
+    return total
