@@ -22,14 +22,19 @@ def use_kernels(device: torch.device) -> bool:
     return device.type == "cpu" and os.environ.get("TORCH_TLAMM_KERNELS") != "0"
 
 
-def kernel(*, reorder: bool = False, inner: bool = False) -> Callable[[Function], Function]:
-    """Compile on first use. `reorder` lets sums vectorise; an `inner` kernel is only called by other kernels."""
+def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) -> Callable[[Function], Function]:
+    """Compile on first use. `reorder` lets sums vectorise; an `inner` kernel is only called by other kernels.
+
+    Numba optimises a kernel again inside each caller, so `inline` one that has one caller and calls large kernels.
+    """
     options = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
+        "inline": "always" if inline else "never",
         "no_cpython_wrapper": inner,
         "no_cfunc_wrapper": True,
+        "_nrt": False,  # kernels allocate nothing, and counting references would double the time to compile
     }
 
     def compile_lazily(function: Function) -> Function:

@@ -22,7 +22,6 @@ _WIDEST_SPREAD = 1200.0  # exp(spread / 2) and its inverse must stay finite
 _WORST_CANCELLATION = 1e17  # two floats carry about 32 digits
 
 
-@kernel(inner=True)
 def workspace(sets: RiskSets) -> tuple[Array, Array]:
     """Empty state and scratch space."""
     return np.empty((3, len(sets.rows) + 1)), np.empty((5, len(sets.rows) + 1))
@@ -162,9 +161,8 @@ def curvature(sets: RiskSets, state: Array, scratch: Array, direction: Array, ou
 
 
 @kernel()
-def evaluate(sets: RiskSets, log_hazard: Array, out: Array) -> float:
+def evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scratch: Array) -> float:
     """`loss`, with its gradient in `out` unless that is empty."""
-    state, scratch = workspace(sets)
     value = loss(sets, log_hazard, state, scratch)
     if len(out) and value < math.inf and not gradient(sets, state, scratch, out):
         return math.inf

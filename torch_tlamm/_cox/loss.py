@@ -96,7 +96,8 @@ def value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: f
     if use_kernels(log_hazard.device):
         gradient = np.zeros(len(outcome) if wanted else 0)
         eta = np.ascontiguousarray(log_hazard.detach().numpy(), dtype=np.float64)
-        value = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, gradient)
+        sets = outcome._risk_sets.with_ties(ties)
+        value = kernels.evaluate(sets, eta, gradient, *kernels.workspace(sets))
         if math.isfinite(value):
             gradient *= scale
             return log_hazard.new_full((), value * scale), torch.from_numpy(gradient).to(log_hazard.dtype)

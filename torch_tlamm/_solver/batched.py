@@ -69,14 +69,14 @@ class _Batch:
         self.regularizer = Regularizer(penalty, lams[:, None] * l1, lams[:, None] * ridge)
         self.eps = torch.finfo(coef.dtype).eps
         self.point = self._evaluate(coef)
-        self.phi = torch.full_like(lams, PHI0)
+        self.phi, self.damping = torch.full_like(lams, PHI0), torch.full_like(lams, 16 * self.eps)
         self.steps, self.strikes, self.idle = (torch.zeros_like(lams) for _ in range(3))
         self.reach, self.best_kkt, self.best_objective = (torch.full_like(lams, math.inf) for _ in range(3))
 
     def keep(self, rows: Tensor) -> None:
         self.point = _Point(*(part[rows] for part in self.point))
         self.regularizer = Regularizer(self.penalty, self.regularizer.l1[rows], self.regularizer.ridge[rows])
-        for name in ("phi", "steps", "strikes", "idle", "reach", "best_kkt", "best_objective"):
+        for name in ("phi", "damping", "steps", "strikes", "idle", "reach", "best_kkt", "best_objective"):
             setattr(self, name, getattr(self, name)[rows])
 
     def assess(self) -> Tensor:
@@ -90,7 +90,9 @@ class _Batch:
         self.strikes = (self.strikes + 1) * (free & vanished & (self.reach > rules.RUNNING) & self.reach.isfinite())
         self.idle = (self.idle + 1) * ((kkt >= self.best_kkt) & (objective >= self.best_objective))
         self.best_kkt, self.best_objective = self.best_kkt.minimum(kkt), self.best_objective.minimum(objective)
-        saturated = point.loss - task.saturated < rules.SATURATED * (task.null - task.saturated)
+        left, possible = point.loss - task.saturated, task.null - task.saturated
+        huge = self._largest(point.eta - self.offset) > rules.HUGE
+        saturated = (left < rules.SATURATED * possible) | (huge & (left < rules.NEARLY_SATURATED * possible))
         diverged = (self.strikes >= rules.STRIKES) | (free & saturated & (~bound | (self.penalty.concavity > 0)))
         spent = (self.steps >= task.max_iter) | (self.idle > _PATIENCE) | ~(self.phi < MAX_PHI)
         status = torch.full_like(kkt, -1).masked_fill(spent, rules.MAX_ITER)
@@ -127,6 +129,9 @@ class _Batch:
     def _objective(self, point: _Point) -> Tensor:
         return point.loss + self.regularizer.smooth_part(point.coef) + self.regularizer.l1_part(point.coef)
 
+    def _largest(self, by_row: Tensor) -> Tensor:
+        return by_row[:, self.likelihood.rows].abs().amax(-1)
+
     def _magnitude(self) -> Tensor:
         """What round-off in the loss is proportional to."""
         return self.point.loss.abs() + (self.point.eta - self.point.eta.mean(-1, keepdim=True)).abs().mean(-1)
@@ -154,10 +159,9 @@ class _Batch:
         together = max(_HESSIAN_ELEMENTS // (len(used) * max(len(used), len(self.offset))), 1)
         for rows in to_tensor(ready, used.device).split(together):
             move[rows[:, None], used], solved[rows] = self._direction(rows, used)
-        reach = (move @ self.columns)[:, self.likelihood.rows].abs().amax(-1)
+        reach = self._largest(move @ self.columns)
         self.reach = torch.where(solved, reach, self.reach)
-        largest = (old.eta - self.offset)[:, self.likelihood.rows].abs().amax(-1)
-        length = ((rules.LONGEST_STEP + largest / 2) / reach).clamp(max=1)
+        length = ((rules.LONGEST_STEP + self._largest(old.eta - self.offset) / 2) / reach).clamp(max=1)
         ceiling = self._objective(old) + SLACK * self.eps * self._magnitude()
         for _ in range(3):
             new = self._evaluate(old.coef + length[:, None] * move)
@@ -172,11 +176,12 @@ class _Batch:
         )
         terms = self.likelihood.terms(self.point.eta[rows])
         hessian = self.likelihood.hessian(terms, self.columns[used]) / self.task.mass
-        floor = 16 * self.eps * self.spread[used].square()  # keeps duplicated columns solvable
+        variance = self.spread[used].square()
+        floor = self.damping[rows, None] * variance  # keeps dependent columns solvable
         curved = self.penalty.is_curved(coef.abs(), l1).to(coef.dtype)
         hessian = hessian + torch.diag_embed(ridge + floor - self.penalty.concavity * curved)
         pull = slope + l1 * coef.sign()
-        moving = ((coef != 0) | (l1 == 0)) & (pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > 4 * floor)
+        moving = ((coef != 0) | (l1 == 0)) & (pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > floor + 48 * self.eps * variance)
         dropped = torch.zeros_like(moving)
         for _ in range(4):  # a coefficient that would change sign is sent to 0, and the rest are solved again
             forced = -coef * dropped
@@ -188,4 +193,6 @@ class _Batch:
             crossing = moving & (l1 > 0) & ((coef + move) * coef < 0)
             moving, dropped = moving & ~crossing, dropped | crossing
         solved = (failed == 0) & move.isfinite().all(-1)
+        damping = torch.where(solved | curved.bool().any(-1), self.damping[rows] / 3, self.damping[rows] * 100)
+        self.damping[rows] = damping.clamp(16 * self.eps, 1e-3)
         return torch.where(dropped, -coef, move).masked_fill(~solved[:, None], 0), solved

@@ -16,7 +16,6 @@ from .problem import Problem
 from .task import Answer, Task
 
 _WORTH_THREADS = 1 << 13  # rows times non-zeros, over all lams
-_NEARLY_SATURATED = 0.25  # share of the null deviance left
 _POLISH = 1e-9
 REWEIGHTINGS = 20
 
@@ -50,19 +49,21 @@ def solve(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: A
     answer = Answer(starts[known:], np.empty((count, matrix.n_rows)), np.empty((count, 4)))
     shape = Shape(penalty.concavity, penalty.knee)
     if guess is not None:
-        kernels.solve(problem.sets, task, shape, lams, guess, starts, *answer[1:])
+        kernels.solve(problem.sets, task, shape, kernels.workspace(problem.sets, task), lams, guess, starts, *answer[1:])
     else:
-        fixed, step = np.zeros(count, dtype=bool), -(-count // (3 * torch.get_num_threads()))
-        in_threads(
-            lambda part: kernels.solve(problem.sets, task, shape, lams[part], fixed[part], *(each[part] for each in answer)),
-            [slice(begin, begin + step) for begin in range(0, count, step)][::-1],
-            worthwhile=count > 1 and matrix.n_rows * np.count_nonzero(starts) > _WORTH_THREADS,
-        )
+        fixed = np.zeros(1, dtype=bool)
+        answer.report[:], answer.residuals[:] = (rules.CONVERGED, np.inf, 0, np.inf), 0
+
+        def run(row: int) -> None:
+            if rules.DIVERGED in answer.report[:row, rules.STATUS]:  # a path ends at its first failure
+                answer.report[row, rules.STATUS] = rules.MAX_ITER
+            else:
+                one = slice(row, row + 1)
+                work = kernels.workspace(problem.sets, task)
+                kernels.solve(problem.sets, task, shape, work, lams[one], fixed, *(each[one] for each in answer))
+
+        in_threads(run, range(count), worthwhile=count > 1 and matrix.n_rows * np.count_nonzero(starts) > _WORTH_THREADS)
     for row in (answer.report[:, rules.STATUS] == rules.OUT_OF_RANGE).nonzero()[0]:
-        left = (answer.report[row, rules.LOSS] - task.saturated) / (task.null - task.saturated)
-        if penalty.concavity and not task.ridge.any() and left < _NEARLY_SATURATED:
-            answer.report[row, rules.STATUS] = rules.DIVERGED  # hazards e^600 apart, and most events separated
-            continue
         steps = answer.report[row, rules.STEPS]
         rest = task._replace(max_iter=int(task.max_iter - steps))
         again = _in_torch(problem, rest, penalty, lams[known + row, None], answer.coefs[row, None], torch.float64)

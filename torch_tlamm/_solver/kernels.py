@@ -19,8 +19,11 @@ from .newton_kernels import NO_CURVATURE, Shape, minimise_model, penalty, shrink
 from .task import Task
 
 _EPS = float(np.finfo(np.float64).eps)
-_SETTLED = 3  # LAMM steps without a change of pattern before a Newton step is tried
-_ALIGNMENT = 0.2  # guess at the largest correlation between a column and a change in the residual
+_SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over
+_MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
+# Stage one guesses that no column is more correlated than this with a change in the residual, and checks at the end.
+# Stage two assumes nothing, because a column that entered late could change the basin.
+_ALIGNMENT = 0.2
 
 # Rows of `Work.by_column` and `Work.by_row`.
 _GRADIENT, _DUE, _TRIAL, _MOVE, _PATTERN, _L1, _RIDGE, _SLOT = range(8)
@@ -35,37 +38,42 @@ class Work(NamedTuple):
     members: Array  # the columns that the Hessian covers
     hessian: Array
     model: Array
+    factor: Array
     state: Array  # of the likelihood, at the last point evaluated
     frozen: Array  # ...and where the Hessian was taken
     scratch: Array
 
 
-@kernel()
-def solve(
-    sets: RiskSets, task: Task, shape: Shape, lams: Array, guess: Array, coefs: Array, residuals: Array, report: Array
-) -> None:
-    """Solve the last `len(report)` lams from their rows of `coefs`, or where `guess` is set, from the rows before."""
+def workspace(sets: RiskSets, task: Task) -> Work:
     k, n = task.columns.shape
     limit = min(k, rules.MAX_NEWTON)
     state, scratch = cox.workspace(sets)
-    work = Work(
-        np.empty((8, k)),
-        np.empty((6, n)),
-        np.empty(k + 4, np.uint32),
-        np.empty(k + 4),
-        np.empty(k, np.uint32),
-        np.empty((limit, limit)),
-        np.empty((5, limit)),
-        state,
-        np.empty(state.shape),
-        scratch,
+    by_row = np.empty((6, n))
+    by_row[_RESIDUAL:] = 0  # rows in no risk set are never written
+    return Work(
+        by_column=np.empty((8, k)),
+        by_row=by_row,
+        listed=np.empty(k + 4, np.uint32),
+        products=np.empty(k + 4),
+        members=np.empty(k, np.uint32),
+        hessian=np.empty((limit, limit)),
+        model=np.empty((5, limit)),
+        factor=np.empty((limit + 1, limit)),
+        state=state,
+        frozen=np.empty_like(state),
+        scratch=scratch,
     )
-    for i in range(n):
-        work.by_row[_RESIDUAL, i] = work.by_row[_CHECKED, i] = work.by_row[_CURVED, i] = 0.0
+
+
+@kernel()
+def solve(
+    sets: RiskSets, task: Task, shape: Shape, work: Work, lams: Array, guess: Array, coefs: Array, residuals: Array, report: Array
+) -> None:
+    """Solve the last `len(report)` lams from their rows of `coefs`, or where `guess` is set, from the rows before."""
     size = np.int64(-1)
     for row in range(len(report)):
         b = row + len(lams) - len(report)
-        for j in range(k):
+        for j in range(len(task.l1)):
             work.by_column[_L1, j], work.by_column[_RIDGE, j] = lams[b] * task.l1[j], lams[b] * task.ridge[j]
             if guess[row] and b:
                 coefs[b, j] = last = coefs[b - 1, j]
@@ -76,7 +84,7 @@ def solve(
         _copy(work.by_row[_RESIDUAL], residuals[row])
 
 
-@kernel(inner=True)
+@kernel(inner=True, inline=True)
 def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, size: int, report: Array) -> int:
     """Solve one lam. `size` is how many columns the kept Hessian covers, or -1 for none; the new count is returned."""
     eta, trial_eta, trial = work.by_row[_ETA], work.by_row[_TRIAL_ETA], work.by_column[_TRIAL]
@@ -85,7 +93,7 @@ def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, 
     phi, may_shrink, reach, drift, kkt, before = PHI0, True, math.inf, 0.0, math.inf, math.inf
     status, steps, settled, strikes = rules.OUT_OF_RANGE, 0, 0, 0
     while loss < math.inf and cox.gradient(sets, work.state, work.scratch, work.by_row[_RESIDUAL]):
-        drift += _distance(work.by_row[_RESIDUAL], work.by_row[_CHECKED]) * _ALIGNMENT / task.mass
+        drift += _distance(work.by_row[_RESIDUAL], work.by_row[_CHECKED]) * (1.0 if shape.concavity else _ALIGNMENT) / task.mass
         changed, free, bound, scaled = False, 0, 0, 0.0
         for everything in (steps == 0, True):
             skipped = _update_gradient(task, work, coef, drift, everything, size)
@@ -95,7 +103,8 @@ def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, 
                 break
         settled = 0 if changed or steps == 0 else settled + 1
         strikes = strikes + 1 if free and rules.RUNNING < reach < math.inf and scaled < rules.VANISHED else 0
-        saturated = loss - task.saturated < rules.SATURATED * (task.null - task.saturated)
+        left = (loss - task.saturated) / (task.null - task.saturated)
+        saturated = left < rules.SATURATED or (left < rules.NEARLY_SATURATED and _largest(sets, eta, task.offset) > rules.HUGE)
         if strikes >= rules.STRIKES or (free and saturated and (shape.concavity > 0 or not bound)):
             status = rules.DIVERGED
             break
@@ -107,7 +116,7 @@ def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, 
             break
         steps += 1
         new = math.nan
-        if shape.concavity == 0 or settled >= _SETTLED or kkt <= task.tol:
+        if shape.concavity == 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or size >= 0 or kkt <= task.tol:
             # An old Hessian serves while the steps that it still needs cost less than a new one.
             slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
             stale = size < 0 or kkt <= task.tol or (before < math.inf and slow)
@@ -115,12 +124,12 @@ def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, 
             if size >= 0:
                 goal = max(min(0.03 * kkt, kkt * kkt * 10 if stale else kkt), min(kkt, task.tol) * 0.1)
                 new, reach = _newton_step(sets, task, shape, work, coef, loss, size, goal, free > 0)
-            before = kkt
+            before, settled = kkt, 0 if new != new else settled
         if new != new:
             if kkt <= task.tol and size >= 0 and reach <= rules.RUNNING:  # nothing left to gain but round-off
                 status = rules.CONVERGED
                 break
-            settled, reach, before, size = 0, math.inf, math.inf, -1
+            reach, before, size = math.inf, math.inf, -1
             phi = max(PHI0, phi / PHI_GROWTH) if may_shrink else phi
             new, phi, may_shrink = _lamm_step(sets, task, shape, work, coef, loss, phi)
         if new == math.inf:
@@ -209,7 +218,7 @@ def _lamm_step(
     return math.inf, phi, False
 
 
-@kernel(inner=True)
+@kernel(inner=True, inline=True)
 def _update_hessian(sets: RiskSets, task: Task, work: Work, coef: Array, size: int) -> int:
     """Extend the Hessian to the non-zeros and the worst violators, anew if `size` is -1. Returns -1 if too many."""
     by_column, members = work.by_column, work.members
@@ -237,7 +246,7 @@ def _update_hessian(sets: RiskSets, task: Task, work: Work, coef: Array, size: i
     return size
 
 
-@kernel(inner=True)
+@kernel(inner=True, inline=True)
 def _newton_step(
     sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, loss: float, size: int, goal: float, exact: bool
 ) -> tuple[float, float]:
@@ -248,15 +257,15 @@ def _newton_step(
         c = members[a]
         model[0, a], model[1, a], model[2, a] = coef[c], by_column[_GRADIENT, c], by_column[_L1, c]
         model[3, a], model[4, a] = by_column[_RIDGE, c], task.spread[c] ** 2
-    minimise_model(shape, work.hessian, model, size, goal, exact)
+    minimise_model(shape, work.hessian, model, size, goal, exact, work.factor, work.listed)
     _copy(coef, by_column[_TRIAL])
     for a in range(size):
         by_column[_TRIAL, members[a]] = model[0, a]
     _combine(task, work, by_column[_TRIAL], task.offset, eta_move)
-    reach = largest = 0.0
-    for i in sets.rows:
-        reach, largest = max(reach, abs(eta_move[i] - eta[i])), max(largest, abs(eta[i] - task.offset[i]))
-    length = min(1.0, (rules.LONGEST_STEP + largest / 2) / reach)
+    reach = _largest(sets, eta_move, eta)
+    length = 1.0
+    if reach > rules.LONGEST_STEP:
+        length = min(1.0, (rules.LONGEST_STEP + _largest(sets, eta, task.offset) / 2) / reach)
     for _ in range(8):
         rise = 0.0
         for a in range(size):
@@ -316,6 +325,15 @@ def _distance(new: Array, old: Array) -> float:
         total += (new[i] - old[i]) ** 2
         old[i] = new[i]
     return math.sqrt(total * len(new))
+
+
+@kernel(inner=True)
+def _largest(sets: RiskSets, first: Array, second: Array) -> float:
+    """The largest difference in a row that the likelihood sees."""
+    largest = 0.0
+    for i in sets.rows:
+        largest = max(largest, abs(first[i] - second[i]))
+    return largest
 
 
 @kernel(inner=True)

@@ -53,11 +53,12 @@ def _add_line(target: Array, factor: float, matrix: Array, line: int) -> None:
 
 
 @kernel(inner=True)
-def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: float, exact: bool) -> None:
+def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: float, exact: bool, factor: Array, support: Array) -> None:
     """Descend until the model's KKT residual is below `goal`; `exact` insists on one linear solve.
 
     The rows of `model` are the coefficients and the loss's gradient, both updated, then l1, ridge and variance.
-    Coordinate descent finds the signs, and a linear solve takes over where it would crawl.
+    Coordinate descent finds the signs, and a linear solve takes over where it would crawl. `factor` and `support` are
+    scratch space.
     """
     coef, gradient, l1, ridge = model[0, :size], model[1, :size], model[2], model[3]
     for _ in range(20):
@@ -77,20 +78,19 @@ def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: 
         if worst <= goal and not exact:
             return
         exact = False
-        _solve_on_support(shape, hessian, model, size)
+        _solve_on_support(shape, hessian, model, size, factor, support)
 
 
 @kernel(inner=True, reorder=True)
-def _solve_on_support(shape: Shape, hessian: Array, model: Array, size: int) -> None:
+def _solve_on_support(shape: Shape, hessian: Array, model: Array, size: int, factor: Array, support: Array) -> None:
     """Move towards the model's minimum for the current signs, as far as the first change of sign or penalty piece."""
     coef, gradient, l1, ridge = model[0], model[1, :size], model[2], model[3]
-    support, count = np.empty(size, np.uint32), 0
+    count = 0
     for a in range(size):
         if coef[a] != 0:
             support[count] = a
             count += 1
-    factor = np.empty((count + 1, count + 1))  # Cholesky; the last line becomes the step
-    step = factor[count]
+    step = factor[count]  # the lines before it take the Cholesky factor, with its diagonal inverted
     for u in range(count + 1):
         for v in range(min(u + 1, count)):
             b = support[v]

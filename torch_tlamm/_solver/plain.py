@@ -14,9 +14,10 @@ from . import engine
 from . import task as rules
 from .design import Design
 from .engine import Solution
-from .problem import Problem
+from .problem import MAX_ITER, Problem
 from .working_set import WorkingSet
 
+_LOOK_AHEAD = 200  # steps
 _STATUS = {"converged": rules.CONVERGED, "diverged": rules.DIVERGED}
 
 
@@ -42,7 +43,7 @@ def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit
 
 class _Run:
     def __init__(self, problem: Problem, working: WorkingSet, lam: float) -> None:
-        self.problem, self.factors, self.lam = problem, working.factors, lam
+        self.problem, self.factors, self.scan, self.lam = problem, working.factors, working.scan, lam
         matrix, outcome, scan = problem.matrix, problem.outcome, working.scan
         multiplier = np.divide(1.0, working.scales, out=np.zeros(matrix.width), where=scan.deviation > 0)
         design = Design(matrix, outcome._mass / outcome._total_mass, scan, scan.mean, multiplier)
@@ -62,6 +63,8 @@ class _Run:
                 optimizer.step(self.closure, self.trial)
                 if optimizer.n_steps > before:
                     self.history.append(optimizer._snapshot())
+                if (optimizer.finished or optimizer.n_steps % _LOOK_AHEAD == 0) and self._would_diverge(optimizer):
+                    optimizer._finish("diverged")
         objective = optimizer._objective()
         with torch.no_grad():
             point = objective.evaluate(self.closure)
@@ -88,6 +91,19 @@ class _Run:
         for row in self.history[begin:]:
             row["stage"] = 2
         return solution._replace(steps=steps)
+
+    def _would_diverge(self, optimizer: TLAMMOptimizer) -> bool:
+        """LAMM steps crawl towards infinity, so ask where Newton steps on the present support would go."""
+        regularizer = optimizer._objective().regularizers[0]
+        if not (regularizer.is_free(self.weight) & (self.weight != 0)).any():
+            return False
+        coef, support = self._coef(), WorkingSet(self.problem, self.scan)
+        support.add(np.flatnonzero(coef))
+        task = support.task()
+        l1 = np.broadcast_to(to_numpy(regularizer.l1), coef.shape)[support.index].astype(np.float64)
+        task = task._replace(l1=l1, ridge=task.ridge * self.lam, max_iter=MAX_ITER)
+        answer = engine.solve(self.problem, task, regularizer.penalty, np.ones(1), coef[None, support.index])
+        return answer.report[0, rules.STATUS] == rules.DIVERGED
 
     def _coef(self) -> Array:
         return to_numpy(self.weight).astype(np.float64)

@@ -16,6 +16,8 @@ RUNNING = 0.5  # one that moves further than this...
 VANISHED = 1e-6  # ...while the KKT residual is below this is a strike
 STRIKES = 3
 SATURATED = 0.01  # share of the null deviance left, below which free coefficients have separated the events
+NEARLY_SATURATED = 0.3  # the same share, which is enough when a log-hazard is also...
+HUGE = 200.0  # ...this far from the mean
 LONGEST_STEP = 4.0  # a Newton step moves no log-hazard further than this plus half the largest
 
 

@@ -12,12 +12,14 @@ from . import task as rules
 from .engine import Solution
 from .problem import Problem
 from .scan import Scan
+from .task import Answer, Task
 from .working_set import WorkingSet
 
 _WINDOW = 12  # lams solved between two passes over X
 _NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _FEWEST = 48  # columns added in a round, if so many are near
 _SPECULATE = 50  # X this many times wider than the set makes a pass dearer than a wasted stage two
+_RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
 _SATURATION = 0.03  # share of the null deviance left, at which a path ends
 _TINY = 1e-100
 
@@ -28,7 +30,8 @@ class Chain:
     def __init__(self, penalty: Penalty, length: int) -> None:
         self.penalty = penalty
         self.solved: dict[int, Solution] = {}
-        self.done, self.end = 0, length
+        self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
+        self.done, self.end, self.window = 0, length, _WINDOW
         self.stop_reason = "completed"
         self.failure: Solution | None = None  # the solution at `end`, if that is why the chain stopped
 
@@ -63,7 +66,6 @@ class Track:
         self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
         self._pending: list[_Pending] = []
-        self._drafts: dict[int, Solution] = {}
         self._ahead: list[tuple[int, float]] = []
 
     def fit_unpenalised(self) -> Array:
@@ -92,40 +94,46 @@ class Track:
 
     def attempt(self) -> Array:
         """Solve a round. Returns residuals, scaled so that a product above 1 in `to_lam` units is a violation."""
-        lasso, self._pending, self._ahead = self.lasso, [], []
-        task, residuals = self.set.task(), []
-        if not self.lams[-1] and len(self.lams) == 1:
+        self._pending, self._ahead = [], []
+        task, lasso = self.set.task(), self.lasso
+        if not self.lams[0]:
             task = engine.polished(self.problem, task)
-        horizon = min(lasso.done + _WINDOW, lasso.end, max(chain.end for chain in self.chains))
-        if lasso.done < horizon:
-            known = range(max(lasso.done - 2, 0), lasso.done)
-            window = range(lasso.done, horizon)
-            starts = [lasso.solved[i].coef for i in known] + [self._drafts.get(i, self.null).coef for i in window]
-            guess = np.array([i not in self._drafts for i in window])
-            lams = self.lams[known.start : horizon]
-            answer = engine.solve(self.problem, task, lasso.penalty, lams, self.set.padded(starts), guess)
-            for i, solution in zip(window, engine.solutions(answer), strict=True):
-                earlier = self._drafts[i].steps if i in self._drafts else 0
-                self._drafts[i] = solution._replace(steps=solution.steps + earlier)
-            residuals.append(self._submit(lasso, window, [self._drafts[i] for i in window], answer.residuals))
-        speculate = self.problem.matrix.n_columns > _SPECULATE * len(self.set)
-        ready = horizon if speculate or len(self.set) == self.problem.matrix.n_columns else lasso.done
+        needed = max(min(chain.done + 2 * chain.window, chain.end) for chain in self.chains if chain.done < chain.end)
+        window = range(lasso.done, max(min(lasso.done + lasso.window, lasso.end, needed), lasso.done))
+        residuals = [self._stage_one(task, window)] if window else []
+        width = self.problem.matrix.n_columns
+        ready = window.stop if width > _SPECULATE * len(self.set) or width == len(self.set) else lasso.done
         for chain in self.chains:
-            wanted = [i for i in range(chain.done, min(ready, chain.end)) if i not in chain.solved][: 2 * _WINDOW]
+            wanted = [i for i in range(chain.done, min(ready, chain.end)) if i not in chain.solved][: 2 * chain.window]
             if chain.penalty.concavity and wanted:
-                second = engine.reweight if self.problem.settings.reweighted else engine.solve
-                origins = self.set.padded([self._drafts[i].coef for i in wanted])
-                answer = second(self.problem, task, chain.penalty, self.lams[wanted], origins)
-                residuals.append(self._submit(chain, wanted, engine.solutions(answer), answer.residuals))
+                residuals.append(self._stage_two(task, chain, wanted))
         return np.concatenate(residuals)
 
-    def _submit(self, chain: Chain, positions: Sequence[int], solutions: list[Solution], residuals: Array) -> Array:
-        self._pending += [_Pending(chain, i, solution) for i, solution in zip(positions, solutions, strict=True)]
+    def _stage_one(self, task: Task, window: range) -> Array:
+        lasso, known = self.lasso, range(max(window.start - 2, 0), window.start)
+        starts = [lasso.solved[i].coef for i in known] + [lasso.drafts.get(i, [self.null])[-1].coef for i in window]
+        guess = np.array([i not in lasso.drafts for i in window])
+        lams = self.lams[known.start : window.stop]
+        answer = engine.solve(self.problem, task, lasso.penalty, lams, self.set.padded(starts), guess)
+        answer.report[:, rules.STEPS] += [lasso.drafts[i][-1].steps if i in lasso.drafts else 0 for i in window]
+        return self._submit(lasso, window, answer)
+
+    def _stage_two(self, task: Task, chain: Chain, wanted: list[int]) -> Array:
+        sources = [chain if len(chain.drafts.get(i, ())) >= _RESTARTS else self.lasso for i in wanted]
+        starts = self.set.padded([source.drafts[i][-1].coef for source, i in zip(sources, wanted, strict=True)])
+        solve = engine.reweight if self.problem.settings.reweighted else engine.solve
+        return self._submit(chain, wanted, solve(self.problem, task, chain.penalty, self.lams[wanted], starts))
+
+    def _submit(self, chain: Chain, positions: Sequence[int], answer: Answer) -> Array:
+        for i, solution in zip(positions, engine.solutions(answer), strict=True):
+            self._pending.append(_Pending(chain, i, solution))
+            if chain is self.lasso or (i < self.lasso.done and solution.status == rules.CONVERGED):
+                chain.drafts.setdefault(i, []).append(solution)
         thresholds = self._threshold(np.array(positions))
         if positions[-1] + 1 < chain.end:
-            coming = self._threshold(min(positions[-1] + _WINDOW, chain.end - 1))
+            coming = self._threshold(min(positions[-1] + chain.window, chain.end - 1))
             self._ahead.append((len(self._pending) - 1, float(thresholds[-1] / coming)))
-        return residuals / (thresholds[:, None] * self.problem.outcome._total_mass)
+        return answer.residuals / (thresholds[:, None] * self.problem.outcome._total_mass)
 
     def _threshold(self, position: Array | int) -> Array:
         return np.maximum(self.lams[position] * self.problem.settings.l1_ratio, _TINY)
@@ -148,16 +156,19 @@ class Track:
         # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
         parts = self.problem.matrix.gather((excess, [pending.solution for pending in self._pending]))
         excess = np.max([part[0] for part in parts], axis=0)
+        before = {pending.chain: pending.chain.done for pending in self._pending if pending.position < self.lasso.done}
         for (chain, i, _), solution, outside in zip(self._pending, parts[0][1], excess.tolist(), strict=True):
             settled = not outside
             if solution.status != rules.CONVERGED:
                 settled, solution = True, solution._replace(kkt=max(solution.kkt, outside * float(self._threshold(i))))
             if chain is self.lasso:
-                self._drafts[i] = solution
+                chain.drafts[i][-1] = solution
                 settled &= i == chain.done
             if settled and i < chain.end and (chain is self.lasso or i < self.lasso.done):
                 chain.solved[i] = solution
                 self._advance(chain)
+        for chain, done in before.items():  # where stage two keeps meeting new columns, a long window is wasted
+            chain.window = min(max(chain.done - done, 2), _WINDOW) if chain.done < self.lasso.done and chain.done in chain.drafts else _WINDOW
         for chain in self.chains:
             if not chain.penalty.concavity:
                 chain.solved = self.lasso.solved
@@ -182,9 +193,8 @@ class Track:
     def _grow(self, sightings: list[Sighting]) -> None:
         index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.index for sighting in sightings)])
         priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
-        active = max((np.count_nonzero(pending.solution.coef) for pending in self._pending[-1:]), default=0)
-        active = max(active, np.count_nonzero(self._drafts[max(self._drafts)].coef) if self._drafts else 0)
-        room = _FEWEST + active
+        latest = self.lasso.drafts.get(len(self.lasso.drafts) - 1, [self.null])[-1]
+        room = _FEWEST + np.count_nonzero(latest.coef)
         if len(index) > room:
             best = priority.argpartition(-room)[-room:]
             index, priority = index[best], priority[best]
