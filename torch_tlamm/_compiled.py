@@ -1,5 +1,6 @@
 """How CPU kernels are compiled, cached, announced and spread over threads."""
 
+import gc
 import os
 import sys
 import threading
@@ -22,16 +23,12 @@ def use_kernels(device: torch.device) -> bool:
     return device.type == "cpu" and os.environ.get("TORCH_TLAMM_KERNELS") != "0"
 
 
-def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) -> Callable[[Function], Function]:
-    """Compile on first use. `reorder` lets sums vectorise; an `inner` kernel is only called by other kernels.
-
-    Numba optimises a kernel again inside each caller, so `inline` one that has one caller and calls large kernels.
-    """
+def kernel(*, reorder: bool = False, inner: bool = False) -> Callable[[Function], Function]:
+    """Compile on first use. `reorder` lets sums vectorise; an `inner` kernel is only called by other kernels."""
     options = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
-        "inline": "always" if inline else "never",
         "no_cpython_wrapper": inner,
         "no_cfunc_wrapper": True,
         "_nrt": False,  # kernels allocate nothing, and counting references would double the time to compile
@@ -49,19 +46,28 @@ def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) 
 
 
 class _Notice(event.Listener):
-    """Tells the user, once, why a first call is slow."""
+    """Tells the user, once, why a first call is slow, and spares the compiler Python's sweeps of torch's objects."""
 
     said = False
     cached = True
+    paused_for = None
 
     def on_start(self, compilation: Any) -> None:
-        if not self.said and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+        dispatcher = compilation.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith(__package__):
+            return
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
+        if not self.said:
             self.said = True
             keep = "later runs reuse them" if self.cached else "set NUMBA_CACHE_DIR to a writable folder to keep them"
-            print(f"torch_tlamm: compiling CPU kernels, which takes a few seconds; {keep}.", file=sys.stderr)
+            print(f"torch_tlamm: compiling CPU kernels, which takes about 15 seconds; {keep}.", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
-        """Nothing to add."""
+        if compilation.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
 event.register("numba:compile", _Notice())

@@ -1,7 +1,7 @@
 """The compiled twin of `likelihood.py`: float64, O(n), on the CPU.
 
 It works on hazards rather than their logs, with running sums carried in two floats. Where even that would lose digits
-it returns infinity, and the caller turns to the torch code.
+it returns infinity, and the caller turns to the torch code. Except in `evaluate`, vectors run by position.
 """
 
 import math
@@ -101,16 +101,15 @@ def _to_rows(sets: RiskSets, by_event: Array, out: Array, scratch: Array) -> Non
 
 
 @kernel(inner=True, reorder=True)
-def loss(sets: RiskSets, log_hazard: Array, state: Array, scratch: Array) -> float:
+def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
     """Minus the log partial likelihood, or infinity where these kernels cannot be accurate."""
-    rows, weight, events, share = sets.rows, sets.weight, sets.events, sets.share
-    risk, denominator, eta, own = state[_RISK], state[_DENOMINATOR], scratch[_BY_ROW], scratch[_BY_EVENT]
+    weight, events, share = sets.weight, sets.events, sets.share
+    risk, denominator, own = state[_RISK], state[_DENOMINATOR], scratch[_BY_EVENT]
     shift, outside = 0.0, 0
-    for i in range(len(rows)):
-        eta[i] = log_hazard[rows[i]]
+    for i in range(len(weight)):
         shift += eta[i]
-    shift /= len(rows)
-    for i in range(len(rows)):
+    shift /= len(weight)
+    for i in range(len(weight)):
         outside += not abs(eta[i] - shift) < _WIDEST_SPREAD / 2
         risk[i] = weight[i] * exp(eta[i] - shift)
     if outside or not _to_events(sets, risk, denominator, scratch):
@@ -125,8 +124,8 @@ def loss(sets: RiskSets, log_hazard: Array, state: Array, scratch: Array) -> flo
 
 @kernel(inner=True, reorder=True)
 def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
-    """The gradient by row at the last `loss`; rows in no risk set are not written. False if it lost digits."""
-    rows, share, stop = sets.rows, sets.share, sets.stop
+    """The gradient at the last `loss`. False if it lost digits."""
+    share, stop = sets.share, sets.stop
     risk, denominator, expected, jump = state[_RISK], state[_DENOMINATOR], state[_EXPECTED], scratch[_BY_EVENT]
     for e in range(len(share)):
         jump[e] = share[e] / denominator[e]
@@ -134,36 +133,45 @@ def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
     accurate = True
     for i in sets.leavers:
         accurate &= risk[i] * scratch[_HIGH, stop[i]] < _WORST_CANCELLATION * sets.weight[i]
-    for i in range(len(rows)):
-        expected[i] *= risk[i]
-        out[rows[i]] = expected[i]
+    for i in range(len(stop)):
+        out[i] = expected[i] = expected[i] * risk[i]
     for i in sets.events:
-        out[rows[i]] -= sets.weight[i]
+        out[i] -= sets.weight[i]
     return accurate
 
 
-@kernel(inner=True, reorder=True)
+@kernel(inner=True)
 def curvature(sets: RiskSets, state: Array, scratch: Array, direction: Array, out: Array) -> None:
     """The Hessian in the log-hazards times a direction, at the last `gradient`."""
-    rows, share = sets.rows, sets.share
+    share = sets.share
     risk, denominator, expected = state[_RISK], state[_DENOMINATOR], state[_EXPECTED]
     by_row, by_event = scratch[_BY_ROW], scratch[_BY_EVENT]
-    for i in range(len(rows)):
-        by_row[i] = risk[i] * direction[rows[i]]
+    for i in range(len(out)):
+        by_row[i] = risk[i] * direction[i]
     _to_events(sets, by_row, by_event, scratch)
     for e in range(len(share)):
-        by_event[e] /= denominator[e]
-    for e in range(len(share)):  # apart, so that the denominator is never squared
-        by_event[e] *= share[e] / denominator[e]
+        inverse = 1 / denominator[e]
+        by_event[e] = by_event[e] * inverse * inverse * share[e]  # in this order, which cannot overflow
     _to_rows(sets, by_event, by_row, scratch)
-    for i in range(len(rows)):
-        out[rows[i]] = expected[i] * direction[rows[i]] - risk[i] * by_row[i]
+    for i in range(len(out)):
+        out[i] = expected[i] * direction[i] - risk[i] * by_row[i]
+
+
+def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool) -> tuple[float, Array]:
+    """`loss` for log-hazards by row, and its gradient by row if wanted."""
+    out = np.zeros(len(log_hazard) if with_gradient else 0)
+    return _evaluate(sets, np.ascontiguousarray(log_hazard, dtype=np.float64), out, *workspace(sets)), out
 
 
 @kernel()
-def evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scratch: Array) -> float:
-    """`loss`, with its gradient in `out` unless that is empty."""
-    value = loss(sets, log_hazard, state, scratch)
-    if len(out) and value < math.inf and not gradient(sets, state, scratch, out):
-        return math.inf
+def _evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scratch: Array) -> float:
+    rows, by_position = sets.rows, scratch[_BY_ROW]
+    for i in range(len(rows)):
+        by_position[i] = log_hazard[rows[i]]
+    value = loss(sets, by_position, state, scratch)
+    if len(out) and value < math.inf:
+        if not gradient(sets, state, scratch, by_position):
+            return math.inf
+        for i in range(len(rows)):
+            out[rows[i]] = by_position[i]
     return value

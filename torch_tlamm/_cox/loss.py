@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -91,13 +90,10 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
     return GatherRows.apply(log_hazard, [len(each) for each in outcomes]), concatenate(outcomes)
 
 
-def value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Any:
+def _value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Any:
     """`scale` times the summed loss, and its gradient if wanted: by kernel where that is accurate, else in torch."""
     if use_kernels(log_hazard.device):
-        gradient = np.zeros(len(outcome) if wanted else 0)
-        eta = np.ascontiguousarray(log_hazard.detach().numpy(), dtype=np.float64)
-        sets = outcome._risk_sets.with_ties(ties)
-        value = kernels.evaluate(sets, eta, gradient, *kernels.workspace(sets))
+        value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), log_hazard.detach().numpy(), wanted)
         if math.isfinite(value):
             gradient *= scale
             return log_hazard.new_full((), value * scale), torch.from_numpy(gradient).to(log_hazard.dtype)
@@ -109,7 +105,7 @@ def value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: f
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Tensor:
-        value, gradient = value_and_gradient(log_hazard, outcome, ties, scale, wanted)
+        value, gradient = _value_and_gradient(log_hazard, outcome, ties, scale, wanted)
         ctx.save_for_backward(log_hazard, gradient)
         ctx.problem = (outcome, ties, scale)
         return value

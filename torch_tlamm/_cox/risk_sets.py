@@ -4,7 +4,7 @@ Events are numbered by stratum, then from the latest to the earliest. A row is t
 events, `first <= e < stop`, whatever the mix of strata and late entry.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def build_risk_sets(
     event: Array, time: Array, start: Array | None, strata: Array | None, weight: Array | None
 ) -> RiskSets:
     """Sort once, in O(n log n). `strata` holds codes from 0."""
-    rows = time.argsort()[::-1]
+    rows = _order(time)[::-1]
     if weight is not None:
         rows = rows[weight[rows] > 0]
     if strata is not None:
@@ -75,7 +75,7 @@ def build_risk_sets(
         weight=weights,
         first=first,
         stop=stop,
-        leavers=leavers[stop[leavers].argsort()].astype(np.uint32),
+        leavers=leavers[_order(stop[leavers])].astype(np.uint32),
         events=events.astype(np.uint32),
         entered=np.bincount(first, minlength=total).cumsum(dtype=np.uint32),
         left=np.bincount(stop[leavers], minlength=total).cumsum(dtype=np.uint32),
@@ -91,6 +91,26 @@ def _stops(times: Array, happened: Array, start: Array | None, codes: Array | No
     if start is None:
         return np.bincount(codes[happened], minlength=codes.max(initial=0) + 1).cumsum(dtype=np.uint32)[codes]
     grid = np.unique(times[happened])
-    base = codes * (len(grid) + 1)
-    event_keys = base[happened] - grid.searchsorted(times[happened], "right")
-    return event_keys.searchsorted(base - grid.searchsorted(start, "right")).astype(np.uint32)
+    base = codes * (len(grid) + 1) + len(grid)
+    event_keys = base[happened] - _search(grid, times[happened], "right")
+    return _search(event_keys, base - _search(grid, start, "right"), "left").astype(np.uint32)
+
+
+def _order(values: Array) -> Array:
+    """`argsort`. Values that fit in 32 bits are sorted with their positions attached, which ties do not slow down."""
+    if len(values) < 1024 or not 0 <= values.min() <= values.max() < 2**32:
+        return values.argsort()
+    narrow = np.abs(values.astype(np.float32)) if values.dtype.kind == "f" else values.astype(np.uint32)
+    if not np.array_equal(narrow[:64], values[:64]) or not np.array_equal(narrow, values):
+        return values.argsort()
+    packed = narrow.view(np.uint32).astype(np.uint64) << np.uint64(32)  # non-negative floats order as their bits do
+    packed |= np.arange(len(values), dtype=np.uint64)
+    packed.sort()
+    return (packed & np.uint64(2**32 - 1)).view(np.int64)
+
+
+def _search(table: Array, values: Array, side: Literal["left", "right"]) -> Array:
+    """`searchsorted`, which is several times faster when the values come in order."""
+    order, found = _order(values), np.empty(len(values), dtype=np.intp)
+    found[order] = table.searchsorted(values[order], side)
+    return found

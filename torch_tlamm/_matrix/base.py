@@ -10,12 +10,14 @@ import torch
 
 from .._compiled import in_threads
 from .._inputs import Array, listing
+from .kernels import padded, products_down
 
 Result = TypeVar("Result")
 Reader = Callable[[slice], Array]
 
 _RESULT_BLOCK = 1 << 18  # products held at once by each thread
-_WORTH_THREADS = 1 << 21  # multiplications
+_COPY_BLOCK = 1 << 20
+WORTH_THREADS = 1 << 22  # elements read
 
 
 class Matrix(ABC):
@@ -26,8 +28,8 @@ class Matrix(ABC):
         self.device, self.dtype = device, dtype  # of the results
         self.begin, self.n_columns = 0, self.width  # where this rank's columns lie among all
         self.names: list[str] | None = None
-        self.passes = 0
-        self.threaded = True
+        self.elements, self.passes = self.n_rows * self.width, 0
+        self.threaded = True  # whether blocks are shared among threads
         self.widest_block = self.width
 
     @abstractmethod
@@ -46,10 +48,28 @@ class Matrix(ABC):
     def columns(self, index: Array) -> Array:
         """The (len(index), n) values of some columns."""
 
+    def copy_columns(self, index: Array, order: Array, mean: Array, multiplier: Array, out: Array) -> None:
+        """Write some columns into `out`, centred and scaled, with their rows in the given order."""
+        step = max(_COPY_BLOCK // self.n_rows, 16)
+        for part in (slice(begin, begin + step) for begin in range(0, len(index), step)):
+            np.subtract(self.columns(index[part]).take(order, axis=1), mean[part, None], out=out[part])
+            out[part] *= multiplier[part, None]
+
+    def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
+        """`products` for a few columns, where the residuals are given at some rows and are 0 at the others."""
+        parts, step = [], max(_COPY_BLOCK // len(rows), 4)
+        for part in np.split(index, range(step, len(index), step)):
+            lines, out = np.empty((len(part), len(rows))), np.zeros((padded(len(residual)), padded(len(part))))
+            self.copy_columns(part, rows, np.zeros(len(part)), np.ones(len(part)), lines)
+            lines.flags.writeable = False
+            products_down(lines, 0, 0, len(rows), 0, residual, out)
+            parts.append(out[: len(residual), : len(part)])
+        return np.concatenate(parts, axis=1)
+
     def sweep(self, read: Reader, depth: int, consume: Callable[[slice, Array], Result]) -> list[Result]:
         """One pass over X. Each block's `depth` rows of results are consumed at once, so few are ever held."""
         self.passes += 1
-        shared = self.threaded and self.n_rows * self.width * max(depth // 4, 1) > _WORTH_THREADS
+        shared = self.threaded and self.elements * max(depth // 4, 1) > WORTH_THREADS
         threads = torch.get_num_threads() if shared else 1
         widest = max(min(_RESULT_BLOCK // depth, self.widest_block), 1)
         size = -(-self.width // (threads * -(-self.width // (widest * threads)))) if self.width else 1

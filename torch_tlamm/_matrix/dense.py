@@ -1,17 +1,25 @@
 """Arrays in host memory or mapped from disk, read by the CPU kernels."""
 
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
 import numpy as np
 import torch
 
+from .._compiled import in_threads
 from .._inputs import Array
 from . import kernels
-from .base import Matrix, Reader
+from .base import WORTH_THREADS, Matrix, Reader
+from .kernels import padded
 
 _STAGED_ELEMENTS = 1 << 20
+_SHORT_ROW = 4096
 
 
-def padded(size: int) -> int:
-    return -(-size // 4) * 4
+def _row_ranges(rows: int, shared: bool) -> list[tuple[int, int]]:
+    step = 8 * -(-rows // (8 * torch.get_num_threads())) if shared else rows  # kernels take rows in eights
+    return [(top, min(top + step, rows)) for top in range(0, rows, step)]
 
 
 def take_columns(values: Array, index: Array) -> Array:
@@ -32,6 +40,7 @@ class DenseMatrix(Matrix):
         if not self.in_place:
             self.widest_block = _STAGED_ELEMENTS // max(self.n_rows, 1)
         self.pivot = 0
+        self.threaded = not self.across or self.width > _SHORT_ROW
 
     def moments(self, mass: Array, residual: Array) -> Reader:
         pivots = mass.argmax(1)
@@ -39,8 +48,8 @@ class DenseMatrix(Matrix):
         run = kernels.moments_across if self.across else kernels.moments_down
 
         def read(block: slice) -> Array:
-            out = np.zeros((4, len(mass), block.stop - block.start))
-            run(*self._lines(block), pivots, mass, residual, out)
+            out = self._run(run, block, (4, len(mass), block.stop - block.start), pivots, mass, residual)
+            out[0] = self.values[pivots, block]
             return out
 
         return read
@@ -50,11 +59,31 @@ class DenseMatrix(Matrix):
 
         def read(block: slice) -> Array:
             width = block.stop - block.start
-            out = np.zeros((padded(len(residual)), padded(width)))
-            run(*self._lines(block), self.pivot, residual, out)
+            out = self._run(run, block, (padded(len(residual)), padded(width)), self.pivot, residual)
             return out[: len(residual), :width]
 
         return read
+
+    def copy_columns(self, index: Array, order: Array, mean: Array, multiplier: Array, out: Array) -> None:
+        if not self.in_place:
+            return super().copy_columns(index, order, mean, multiplier, out)
+        flat = self._lines(slice(0, self.width))[0].ravel()
+        rows, columns = (order * self.width, index) if self.across else (order, index * self.n_rows)
+        places = rows.view(np.uintp), columns.view(np.uintp)
+        ranges = _row_ranges(len(order), 8 * out.size > WORTH_THREADS)
+        tile = 16 if self.across else self.n_rows
+        in_threads(lambda rows: kernels.copy_columns(flat, *places, *rows, tile, mean, multiplier, out), ranges)
+
+    def _run(self, run: Callable[..., None], block: slice, shape: tuple[int, ...], *arguments: Any) -> Array:
+        """A kernel's sums over all rows. Where rows are short, threads share them rather than the columns."""
+        lines = self._lines(block)
+
+        def part(rows: tuple[int, int]) -> Array:
+            out = np.zeros(shape)
+            run(*lines, *rows, *arguments, out)
+            return out
+
+        return reduce(np.add, in_threads(part, _row_ranges(self.n_rows, not self.threaded and self.values.size > WORTH_THREADS / 2)))
 
     def columns(self, index: Array) -> Array:
         return take_columns(self.values, index)

@@ -1,7 +1,8 @@
 """Passes over a matrix in host memory, in float64 whatever its type: the compiled twins of `streamed.py`.
 
 Each job has one loop order for each way that memory can lie. `lines` is X's transpose for the `_down` kernels, which
-run down contiguous columns, and X itself for the `_across` kernels.
+run down contiguous columns, and X itself for the `_across` kernels. They add into `out` the sums over rows `top` to
+`bottom`, for the columns from `begin` on.
 """
 
 import numpy as np
@@ -12,27 +13,31 @@ from .._inputs import Array
 _TILE = 2048  # columns or rows worked on at a time, so that they stay in cache
 
 
+def padded(size: int) -> int:
+    return -(-size // 4) * 4
+
+
 @kernel(reorder=True)
-def moments_down(lines: Array, begin: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
+def moments_down(lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
     for j in range(out.shape[2]):
-        x = lines[begin + j]
+        x = lines[begin + j, top:bottom]
         for fold in range(len(mass)):
-            pivot, m, r = np.float64(x[pivots[fold]]), mass[fold], residual[fold]
+            pivot, m, r = np.float64(lines[begin + j, pivots[fold]]), mass[fold, top:bottom], residual[fold, top:bottom]
             first = second = product = 0.0
             for i in range(len(x)):
                 d = centred(x[i], pivot)
                 first += m[i] * d
                 second += m[i] * d * d
                 product += r[i] * d
-            out[0, fold, j], out[1, fold, j], out[2, fold, j], out[3, fold, j] = pivot, first, second, product
+            out[1, fold, j], out[2, fold, j], out[3, fold, j] = first, second, product
 
 
 @kernel(reorder=True)
-def moments_across(lines: Array, begin: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
+def moments_across(lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
     n, width = len(lines), out.shape[2]
     for low in range(0, width, _TILE):
         high = min(low + _TILE, width)
-        for i in range(0, n, 4):
+        for i in range(top, bottom, 4):
             x0, x1, x2, x3 = _four(lines, i, n, begin + low, begin + high)
             for fold in range(len(mass)):
                 m0, m1, m2, m3 = _four_values(mass[fold], i)
@@ -45,24 +50,25 @@ def moments_across(lines: Array, begin: int, pivots: Array, mass: Array, residua
                     first[j] += m0 * d0 + m1 * d1 + m2 * d2 + m3 * d3
                     second[j] += m0 * d0 * d0 + m1 * d1 * d1 + m2 * d2 * d2 + m3 * d3 * d3
                     product[j] += r0 * d0 + r1 * d1 + r2 * d2 + r3 * d3
-    for fold in range(len(mass)):
-        for j in range(width):
-            out[0, fold, j] = lines[pivots[fold], begin + j]
 
 
 @kernel(reorder=True)
-def products_down(lines: Array, begin: int, pivot: int, residual: Array, out: Array) -> None:
+def products_down(lines: Array, begin: int, top: int, bottom: int, pivot: int, residual: Array, out: Array) -> None:
     """Four columns by four residuals at a time, so that sixteen sums stay in registers. `out` is padded to fours."""
-    n, end = lines.shape[1], min(begin + out.shape[1], len(lines))
-    for low in range(0, n, 2 * _TILE):
-        high = min(low + 2 * _TILE, n)
+    end = min(begin + out.shape[1], len(lines))
+    for low in range(top, bottom, 2 * _TILE):
+        high = min(low + 2 * _TILE, bottom)
         for j in range(0, end - begin, 4):
             x0, x1, x2, x3 = _four(lines, begin + j, end, low, high)
             c0, c1, c2, c3 = _four_values(lines[:, pivot], begin + j)
             for b in range(0, len(residual), 4):
                 r0, r1, r2, r3 = _four(residual, b, len(residual), low, high)
                 s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
-                for i in range(len(x0)):
+                alone = b + 1 == len(residual)
+                for i in range(len(x0) if alone else 0):
+                    d0, d1, d2, d3 = centred(x0[i], c0), centred(x1[i], c1), centred(x2[i], c2), centred(x3[i], c3)
+                    s00, s01, s02, s03 = _add_multiple(s00, s01, s02, s03, r0[i], d0, d1, d2, d3)
+                for i in range(0 if alone else len(x0)):
                     d0, d1, d2, d3 = centred(x0[i], c0), centred(x1[i], c1), centred(x2[i], c2), centred(x3[i], c3)
                     s00, s01, s02, s03 = _add_multiple(s00, s01, s02, s03, r0[i], d0, d1, d2, d3)
                     s10, s11, s12, s13 = _add_multiple(s10, s11, s12, s13, r1[i], d0, d1, d2, d3)
@@ -75,13 +81,13 @@ def products_down(lines: Array, begin: int, pivot: int, residual: Array, out: Ar
 
 
 @kernel(reorder=True)
-def products_across(lines: Array, begin: int, pivot: int, residual: Array, out: Array) -> None:
+def products_across(lines: Array, begin: int, top: int, bottom: int, pivot: int, residual: Array, out: Array) -> None:
     """Eight rows by two residuals at a time. `out` is padded to fours."""
     n, width = len(lines), min(out.shape[1], lines.shape[1] - begin)
     for low in range(0, width, _TILE):
         high = min(low + _TILE, width)
         centre = lines[pivot, begin + low : begin + high]
-        for i in range(0, n, 8):
+        for i in range(top, bottom, 8):
             x0, x1, x2, x3 = _four(lines, i, n, begin + low, begin + high)
             x4, x5, x6, x7 = _four(lines, i + 4, n, begin + low, begin + high)
             for b in range(0, len(residual), 2):
@@ -97,7 +103,20 @@ def products_across(lines: Array, begin: int, pivot: int, residual: Array, out: 
                     lower[j] += s0 * d0 + s1 * d1 + s2 * d2 + s3 * d3 + s4 * d4 + s5 * d5 + s6 * d6 + s7 * d7
 
 
-@kernel(reorder=True)
+@kernel()
+def copy_columns(
+    flat: Array, rows: Array, columns: Array, top: int, bottom: int, tile: int, mean: Array, multiplier: Array, out: Array
+) -> None:
+    """Centre and scale the elements at `rows[i] + columns[j]`, taking `tile` rows at a time."""
+    for low in range(top, bottom, tile):
+        places = rows[low : min(low + tile, bottom)]
+        for j in range(len(columns)):
+            target, column, centre, factor = out[j, low:], columns[j], mean[j], multiplier[j]
+            for i in range(len(places)):
+                target[i] = (flat[places[i] + column] - centre) * factor
+
+
+@kernel()
 def moments_sparse(values: Array, rows: Array, bounds: Array, mass: Array, residual: Array, out: Array) -> None:
     """For compressed columns. Only a column that is stored in every row with mass needs a pivot other than 0."""
     for fold in range(len(mass)):
@@ -122,7 +141,7 @@ def moments_sparse(values: Array, rows: Array, bounds: Array, mass: Array, resid
             out[0, fold, j], out[1, fold, j], out[2, fold, j], out[3, fold, j] = pivot, first, second, product
 
 
-@kernel(reorder=True)
+@kernel()
 def products_sparse(values: Array, rows: Array, bounds: Array, residual: Array, out: Array) -> None:
     """For compressed columns, four residuals at a time. `residual` is (fours, n, 4) and `out` is padded to fours."""
     for four in range(len(residual)):
@@ -133,7 +152,8 @@ def products_sparse(values: Array, rows: Array, bounds: Array, residual: Array, 
             s0 = s1 = s2 = s3 = 0.0
             for k in range(len(x)):
                 i = where[k]
-                s0, s1, s2, s3 = _add_multiple(s0, s1, s2, s3, centred(x[k], pivot), r[i, 0], r[i, 1], r[i, 2], r[i, 3])
+                d = centred(x[k], pivot)
+                s0, s1, s2, s3 = s0 + d * r[i, 0], s1 + d * r[i, 1], s2 + d * r[i, 2], s3 + d * r[i, 3]
             out[4 * four, j], out[4 * four + 1, j], out[4 * four + 2, j], out[4 * four + 3, j] = s0, s1, s2, s3
 
 

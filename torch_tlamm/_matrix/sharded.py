@@ -42,7 +42,7 @@ class ShardedMatrix(Matrix):
         with self.together():
             self.local = local = open_local()
         super().__init__((local.n_rows, local.width), local.device, local.dtype)
-        self.threaded, self.widest_block = local.threaded, local.widest_block
+        self.threaded, self.widest_block, self.elements = local.threaded, local.widest_block, local.elements
         rows, widths, names = zip(*self.gather((local.n_rows, local.width, local.names)), strict=True)
         if len(set(rows)) > 1:
             raise ValueError(f"Every shard must hold all the rows, but the ranks have {list(rows)}.")
@@ -57,6 +57,9 @@ class ShardedMatrix(Matrix):
 
     def columns(self, index: Array) -> Array:
         return self.local.columns(index)
+
+    def copy_columns(self, index: Array, order: Array, mean: Array, multiplier: Array, out: Array) -> None:
+        self.local.copy_columns(index, order, mean, multiplier, out)
 
     def gather(self, item: Result) -> list[Result]:
         try:

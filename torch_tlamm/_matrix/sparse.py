@@ -8,13 +8,14 @@ import torch
 from .._inputs import Array
 from . import kernels
 from .base import Matrix, Reader
-from .dense import padded
+from .kernels import padded
 
 
 class SparseMatrix(Matrix):
     def __init__(self, values: Any, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(values.shape, device, dtype)
         self.values = values
+        self.elements = 4 * values.nnz  # an entry costs about as much as four dense ones
         self.entries = (values.data, values.indices.view(f"u{values.indices.itemsize}"))
 
     def moments(self, mass: Array, residual: Array) -> Reader:
@@ -36,6 +37,11 @@ class SparseMatrix(Matrix):
             return out[: len(residual)]
 
         return read
+
+    def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
+        by_row = np.zeros((len(residual), self.n_rows))
+        by_row[:, rows] = residual
+        return SparseMatrix(self.values[:, index], self.device, self.dtype).products(by_row)(slice(0, len(index)))
 
     def columns(self, index: Array) -> Array:
         return self.values[:, index].T.toarray()

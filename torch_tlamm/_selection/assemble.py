@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from .._cox.baseline import BaselineHazard
-from .._cox.likelihood import likelihood_of
 from .._inputs import Array, to_numpy, to_tensor
 from .._model.model import CoxModel
 from .._model.records import Convexity, Estimate, Record, Refit
@@ -65,10 +64,9 @@ def warn_if_empty(working: WorkingSet, coef: Array, remedy: str) -> None:
 
 def information(working: WorkingSet, coef: Array, subset: Array) -> Array:
     """The Hessian of the summed loss over some of the set's columns, in float64 on the host."""
-    problem = working.problem
-    likelihood = likelihood_of(problem.outcome, problem.settings.ties, torch.device("cpu"), torch.float64)
-    terms = likelihood.terms(to_tensor(working.log_hazard(coef)))
-    return to_numpy(likelihood.hessian(terms, to_tensor(working.columns[subset])))
+    likelihood = working.problem.likelihood(torch.device("cpu"), torch.float64)
+    terms = likelihood.terms(to_tensor(working.log_hazard(coef)[working.problem.order]))
+    return to_numpy(likelihood.hessian(terms, to_tensor(working.store.dense(subset))))
 
 
 class _Evidence:
@@ -81,7 +79,7 @@ class _Evidence:
     @cached_property
     def baseline(self) -> BaselineHazard:
         working, used = self.working, self.used
-        centre = (self.coef[used] / working.scale[used] * working.mean[used]).sum()
+        centre = (self.coef[used] / working.scale[used] * working.centre[used]).sum()
         return BaselineHazard(working.log_hazard(self.coef) + centre, self.problem.outcome, self.problem.settings.ties)
 
     @cached_property

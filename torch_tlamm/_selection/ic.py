@@ -184,7 +184,7 @@ class _Search:
         """The additions, drops and swaps that a quadratic model of the deviance likes best."""
         working, chosen = self.set, current.chosen
         inside = np.array(self.always + sorted(chosen), dtype=np.intp)
-        gradient = np.einsum("ji,i->j", working.columns, self._residual(current)) / working.spread
+        gradient = np.einsum("ji,i->j", working.store.dense(slice(None)), self._residual(current)[self.problem.order]) / working.spread
         outside = np.setdiff1d(np.arange(len(working)), inside)
         strongest = outside[np.argsort(-np.abs(gradient[outside]))[:_CANDIDATES]]
         related = outside[self.prognostic[working.index[outside]]][:_CANDIDATES]

@@ -64,7 +64,7 @@ class _Batch:
     def __init__(self, likelihood: Likelihood, task: Task, penalty: Penalty, lams: Tensor, coef: Tensor) -> None:
         self.likelihood, self.task, self.penalty = likelihood, task, penalty
         self.columns, self.spread, self.offset, l1, ridge = (
-            to_tensor(each, coef.device, coef.dtype) for each in (task.columns, task.spread, task.offset, task.l1, task.ridge)
+            to_tensor(each, coef.device, coef.dtype) for each in (task.columns.as_dense(len(task.offset)), task.spread, task.offset, task.l1, task.ridge)
         )
         self.regularizer = Regularizer(penalty, lams[:, None] * l1, lams[:, None] * ridge)
         self.eps = torch.finfo(coef.dtype).eps
@@ -91,7 +91,7 @@ class _Batch:
         self.idle = (self.idle + 1) * ((kkt >= self.best_kkt) & (objective >= self.best_objective))
         self.best_kkt, self.best_objective = self.best_kkt.minimum(kkt), self.best_objective.minimum(objective)
         left, possible = point.loss - task.saturated, task.null - task.saturated
-        huge = self._largest(point.eta - self.offset) > rules.HUGE
+        huge = (point.eta - self.offset).abs().amax(-1) > rules.HUGE
         saturated = (left < rules.SATURATED * possible) | (huge & (left < rules.NEARLY_SATURATED * possible))
         diverged = (self.strikes >= rules.STRIKES) | (free & saturated & (~bound | (self.penalty.concavity > 0)))
         spent = (self.steps >= task.max_iter) | (self.idle > _PATIENCE) | ~(self.phi < MAX_PHI)
@@ -129,9 +129,6 @@ class _Batch:
     def _objective(self, point: _Point) -> Tensor:
         return point.loss + self.regularizer.smooth_part(point.coef) + self.regularizer.l1_part(point.coef)
 
-    def _largest(self, by_row: Tensor) -> Tensor:
-        return by_row[:, self.likelihood.rows].abs().amax(-1)
-
     def _magnitude(self) -> Tensor:
         """What round-off in the loss is proportional to."""
         return self.point.loss.abs() + (self.point.eta - self.point.eta.mean(-1, keepdim=True)).abs().mean(-1)
@@ -159,9 +156,9 @@ class _Batch:
         together = max(_HESSIAN_ELEMENTS // (len(used) * max(len(used), len(self.offset))), 1)
         for rows in to_tensor(ready, used.device).split(together):
             move[rows[:, None], used], solved[rows] = self._direction(rows, used)
-        reach = self._largest(move @ self.columns)
+        reach = (move @ self.columns).abs().amax(-1)
         self.reach = torch.where(solved, reach, self.reach)
-        length = ((rules.LONGEST_STEP + self._largest(old.eta - self.offset) / 2) / reach).clamp(max=1)
+        length = ((rules.LONGEST_STEP + (old.eta - self.offset).abs().amax(-1) / 2) / reach).clamp(max=1)
         ceiling = self._objective(old) + SLACK * self.eps * self._magnitude()
         for _ in range(3):
             new = self._evaluate(old.coef + length[:, None] * move)

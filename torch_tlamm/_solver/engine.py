@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from .._compiled import in_threads, use_kernels
-from .._cox.likelihood import likelihood_of
 from .._inputs import Array
 from .._penalties import Lasso, Penalty
 from . import batched, kernels
@@ -15,7 +14,7 @@ from .newton_kernels import Shape
 from .problem import Problem
 from .task import Answer, Task
 
-_WORTH_THREADS = 1 << 13  # rows times non-zeros, over all lams
+_WORTH_THREADS = 1 << 15  # rows times non-zeros, over all lams
 _POLISH = 1e-9
 REWEIGHTINGS = 20
 
@@ -38,31 +37,29 @@ def solve(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: A
     """
     matrix, count = problem.matrix, len(lams) if guess is None else len(guess)
     known = len(lams) - count
-    if not len(task.columns):
+    if not len(task.l1):
         report = np.tile([rules.CONVERGED, 0, 0, task.null], (count, 1))
-        return Answer(starts[known:], np.tile(problem.null[1], (count, 1)), report)
+        return Answer(starts[known:], np.tile(problem.null[1][problem.sets.rows], (count, 1)), report)
     if not use_kernels(matrix.device):
         for row in () if guess is None else known + np.flatnonzero(guess):
             starts[row] = starts[max(row - 1, 0)]
         return _in_torch(problem, task, penalty, lams[known:], starts[known:], matrix.dtype)
 
-    answer = Answer(starts[known:], np.empty((count, matrix.n_rows)), np.empty((count, 4)))
     shape = Shape(penalty.concavity, penalty.knee)
-    if guess is not None:
-        kernels.solve(problem.sets, task, shape, kernels.workspace(problem.sets, task), lams, guess, starts, *answer[1:])
+
+    def run(lams: Array, starts: Array, guess: Array) -> Answer:
+        report = np.full((len(guess), 4), [rules.MAX_ITER, np.inf, 0, np.inf])  # for the lams after a divergence
+        residuals, work = np.zeros((len(guess), len(task.offset))), kernels.workspace(problem.sets, task)
+        kernels.solve(problem.sets, task, shape, work, lams, guess, starts, residuals, report)
+        return Answer(starts[known:], residuals, report)
+
+    threads = min(torch.get_num_threads(), count)
+    if guess is not None or threads == 1 or matrix.n_rows * np.count_nonzero(starts) < _WORTH_THREADS:
+        answer = run(lams, starts, np.zeros(count, dtype=bool) if guess is None else guess)
     else:
-        fixed = np.zeros(1, dtype=bool)
-        answer.report[:], answer.residuals[:] = (rules.CONVERGED, np.inf, 0, np.inf), 0
-
-        def run(row: int) -> None:
-            if rules.DIVERGED in answer.report[:row, rules.STATUS]:  # a path ends at its first failure
-                answer.report[row, rules.STATUS] = rules.MAX_ITER
-            else:
-                one = slice(row, row + 1)
-                work = kernels.workspace(problem.sets, task)
-                kernels.solve(problem.sets, task, shape, work, lams[one], fixed, *(each[one] for each in answer))
-
-        in_threads(run, range(count), worthwhile=count > 1 and matrix.n_rows * np.count_nonzero(starts) > _WORTH_THREADS)
+        shares = [np.arange(first, count, threads) for first in range(threads)]
+        parts = in_threads(lambda rows: run(lams[rows], starts[rows], np.zeros(len(rows), dtype=bool)), shares)
+        answer = Answer(*(np.concatenate(each)[np.concatenate(shares).argsort()] for each in zip(*parts, strict=True)))
     for row in (answer.report[:, rules.STATUS] == rules.OUT_OF_RANGE).nonzero()[0]:
         steps = answer.report[row, rules.STEPS]
         rest = task._replace(max_iter=int(task.max_iter - steps))
@@ -75,8 +72,7 @@ def solve(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: A
 
 def _in_torch(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: Array, dtype: torch.dtype) -> Answer:
     device = problem.matrix.device
-    likelihood = likelihood_of(problem.outcome, problem.settings.ties, device, dtype)
-    return batched.solve(likelihood, task, penalty, lams, starts, device, dtype)
+    return batched.solve(problem.likelihood(device, dtype), task, penalty, lams, starts, device, dtype)
 
 
 def solutions(answer: Answer) -> list[Solution]:

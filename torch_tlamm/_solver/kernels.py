@@ -15,26 +15,26 @@ from .._cox.risk_sets import RiskSets
 from .._inputs import Array
 from .._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, SLACK, TRUST
 from . import task as rules
-from .newton_kernels import NO_CURVATURE, Shape, minimise_model, penalty, shrink, slope, violation
-from .task import Task
+from .column_kernels import accumulate, copy, products
+from .newton_kernels import NO_CURVATURE, Shape, cost, minimise_model, shrink, slope, violation
+from .task import Columns, Task
 
 _EPS = float(np.finfo(np.float64).eps)
 _SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over
 _MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
-# Stage one guesses that no column is more correlated than this with a change in the residual, and checks at the end.
-# Stage two assumes nothing, because a column that entered late could change the basin.
-_ALIGNMENT = 0.2
+_MOST_SPARSE_NEWTON = 300  # coefficients; LAMM steps on compressed columns are too cheap for a larger Hessian to pay
+_ALIGNMENT = 0.3  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 
 # Rows of `Work.by_column` and `Work.by_row`.
-_GRADIENT, _DUE, _TRIAL, _MOVE, _PATTERN, _L1, _RIDGE, _SLOT = range(8)
-_ETA, _TRIAL_ETA, _ETA_MOVE, _RESIDUAL, _CHECKED, _CURVED = range(6)
+_GRADIENT, _DUE, _TRIAL, _PATTERN, _L1, _RIDGE, _MEMBER, _SPREAD = range(8)
+_ETA, _TRIAL_ETA, _FULL_ETA, _RESIDUAL, _CHECKED, _CURVED, _OFFSET, _ZERO = range(8)
 
 
 class Work(NamedTuple):
     by_column: Array
     by_row: Array
     listed: Array  # the columns that the next product reads
-    products: Array
+    factors: Array  # ...and its factors or results
     members: Array  # the columns that the Hessian covers
     hessian: Array
     model: Array
@@ -45,276 +45,252 @@ class Work(NamedTuple):
 
 
 def workspace(sets: RiskSets, task: Task) -> Work:
-    k, n = task.columns.shape
+    k, n = len(task.l1), len(task.offset)
     limit = min(k, rules.MAX_NEWTON)
+    if len(task.columns.bounds):
+        limit = min(limit, _MOST_SPARSE_NEWTON + int(np.count_nonzero(task.l1 == 0)))
     state, scratch = cox.workspace(sets)
-    by_row = np.empty((6, n))
-    by_row[_RESIDUAL:] = 0  # rows in no risk set are never written
-    return Work(
-        by_column=np.empty((8, k)),
-        by_row=by_row,
-        listed=np.empty(k + 4, np.uint32),
-        products=np.empty(k + 4),
-        members=np.empty(k, np.uint32),
-        hessian=np.empty((limit, limit)),
-        model=np.empty((5, limit)),
-        factor=np.empty((limit + 1, limit)),
-        state=state,
-        frozen=np.empty_like(state),
-        scratch=scratch,
-    )
+    by_column, by_row = np.empty((8, k)), np.empty((8, n))
+    by_column[_SPREAD], by_row[_CHECKED], by_row[_OFFSET], by_row[_ZERO] = task.spread, 0, task.offset, 0
+    lists = np.empty(k + 4, np.uint32), np.empty(k + 4), np.empty(k, np.uint32)
+    newton = np.empty((limit, limit)), np.empty((5, limit)), np.empty((limit + 1, limit))
+    return Work(by_column, by_row, *lists, *newton, state, np.empty_like(state), scratch)
 
 
 @kernel()
 def solve(
-    sets: RiskSets, task: Task, shape: Shape, work: Work, lams: Array, guess: Array, coefs: Array, residuals: Array, report: Array
+    sets: RiskSets,
+    task: Task,
+    shape: Shape,
+    work: Work,
+    lams: Array,
+    guess: Array,
+    coefs: Array,
+    residuals: Array,
+    report: Array,
 ) -> None:
-    """Solve the last `len(report)` lams from their rows of `coefs`, or where `guess` is set, from the rows before."""
-    size = np.int64(-1)
+    """Solve the last `len(report)` lams from their rows of `coefs`, or where `guess` is set, from the rows before.
+
+    It is one function because Numba compiles every kernel again inside each caller: a level more costs seconds.
+    """
+    by_column, by_row, columns, convex = work.by_column, work.by_row, task.columns, shape.concavity == 0
+    eta, trial_eta, residual = by_row[_ETA], by_row[_TRIAL_ETA], by_row[_RESIDUAL]
+    size = np.int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
     for row in range(len(report)):
-        b = row + len(lams) - len(report)
-        for j in range(len(task.l1)):
-            work.by_column[_L1, j], work.by_column[_RIDGE, j] = lams[b] * task.l1[j], lams[b] * task.ridge[j]
-            if guess[row] and b:
-                coefs[b, j] = last = coefs[b - 1, j]
-                if b > 1:
-                    ahead = last + (last - coefs[b - 2, j]) * min((lams[b - 1] - lams[b]) / (lams[b - 2] - lams[b - 1]), 1.5)
-                    coefs[b, j] = ahead if ahead * last > 0 else 0.0
-        size = _descend(sets, task, shape, work, coefs[b], size if shape.concavity == 0 else -1, report[row])
-        _copy(work.by_row[_RESIDUAL], residuals[row])
-
-
-@kernel(inner=True, inline=True)
-def _descend(sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, size: int, report: Array) -> int:
-    """Solve one lam. `size` is how many columns the kept Hessian covers, or -1 for none; the new count is returned."""
-    eta, trial_eta, trial = work.by_row[_ETA], work.by_row[_TRIAL_ETA], work.by_column[_TRIAL]
-    _combine(task, work, coef, task.offset, eta)
-    loss = cox.loss(sets, eta, work.state, work.scratch) / task.mass
-    phi, may_shrink, reach, drift, kkt, before = PHI0, True, math.inf, 0.0, math.inf, math.inf
-    status, steps, settled, strikes = rules.OUT_OF_RANGE, 0, 0, 0
-    while loss < math.inf and cox.gradient(sets, work.state, work.scratch, work.by_row[_RESIDUAL]):
-        drift += _distance(work.by_row[_RESIDUAL], work.by_row[_CHECKED]) * (1.0 if shape.concavity else _ALIGNMENT) / task.mass
-        changed, free, bound, scaled = False, 0, 0, 0.0
-        for everything in (steps == 0, True):
-            skipped = _update_gradient(task, work, coef, drift, everything, size)
-            kkt, scaled, free, bound, news = _survey(task, shape, work, coef)
-            changed |= news
-            if not skipped or (kkt > task.tol and steps < task.max_iter):
+        coef = coefs[row + len(lams) - len(report)]
+        _start(task.l1, task.ridge, by_column, lams, coefs, row + len(lams) - len(report), guess[row])
+        _log_hazard(columns, coef, by_row[_OFFSET], work.listed, work.factors, eta)
+        loss = cox.loss(sets, eta, work.state, work.scratch) / task.mass
+        phi, reach, drift, kkt, before = PHI0, math.inf, 0.0, math.inf, math.inf
+        status, steps, settled, strikes, size = rules.OUT_OF_RANGE, 0, 0, 0, size if convex else -1
+        while loss < math.inf and cox.gradient(sets, work.state, work.scratch, residual):
+            # The gradient, and whether to stop.
+            drift += _distance(residual, by_row[_CHECKED]) * _ALIGNMENT / task.mass
+            everything, changed, free, bound, scaled = steps == 0, steps == 0, 0, 0, 0.0
+            while True:
+                count = _list_due(by_column, coef, drift, everything, size, work.listed)
+                products(columns, work.listed, count, residual, work.factors)
+                _store_gradient(by_column, work.listed, count, work.factors, task.mass, drift)
+                kkt, scaled, free, bound, news = _survey(shape, by_column, coef)
+                changed, everything = changed or news, True
+                if count == len(coef) or (kkt > task.tol and steps < task.max_iter):
+                    break
+            settled = 0 if changed else settled + 1
+            strikes = strikes + 1 if free and rules.RUNNING < reach < math.inf and scaled < rules.VANISHED else 0
+            left = (loss - task.saturated) / (task.null - task.saturated)
+            huge = left < rules.NEARLY_SATURATED and _largest(eta, task.offset) > rules.HUGE
+            if strikes >= rules.STRIKES or (free and (huge or left < rules.SATURATED) and not (convex and bound)):
+                status = rules.DIVERGED
                 break
-        settled = 0 if changed or steps == 0 else settled + 1
-        strikes = strikes + 1 if free and rules.RUNNING < reach < math.inf and scaled < rules.VANISHED else 0
-        left = (loss - task.saturated) / (task.null - task.saturated)
-        saturated = left < rules.SATURATED or (left < rules.NEARLY_SATURATED and _largest(sets, eta, task.offset) > rules.HUGE)
-        if strikes >= rules.STRIKES or (free and saturated and (shape.concavity > 0 or not bound)):
-            status = rules.DIVERGED
-            break
-        if kkt <= task.tol and (not free or reach <= rules.AT_REST or free + bound > rules.MAX_NEWTON):
-            status = rules.DIVERGED if _has_flown(task, shape, work, coef, size) else rules.CONVERGED
-            break
-        if steps >= task.max_iter:
-            status = rules.MAX_ITER
-            break
-        steps += 1
-        new = math.nan
-        if shape.concavity == 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or size >= 0 or kkt <= task.tol:
-            # An old Hessian serves while the steps that it still needs cost less than a new one.
-            slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
-            stale = size < 0 or kkt <= task.tol or (before < math.inf and slow)
-            size = _update_hessian(sets, task, work, coef, np.int64(-1) if stale else size)
-            if size >= 0:
-                goal = max(min(0.03 * kkt, kkt * kkt * 10 if stale else kkt), min(kkt, task.tol) * 0.1)
-                new, reach = _newton_step(sets, task, shape, work, coef, loss, size, goal, free > 0)
-            before, settled = kkt, 0 if new != new else settled
-        if new != new:
-            if kkt <= task.tol and size >= 0 and reach <= rules.RUNNING:  # nothing left to gain but round-off
-                status = rules.CONVERGED
+            if kkt <= task.tol and (not free or reach <= rules.AT_REST or free + bound > len(work.hessian)):
+                flown = _has_flown(shape, by_column, coef, work.members, work.hessian, size)
+                status = rules.DIVERGED if flown else rules.CONVERGED
                 break
-            reach, before, size = math.inf, math.inf, -1
-            phi = max(PHI0, phi / PHI_GROWTH) if may_shrink else phi
-            new, phi, may_shrink = _lamm_step(sets, task, shape, work, coef, loss, phi)
-        if new == math.inf:
-            break
-        loss = new
-        _copy(trial, coef)
-        _copy(trial_eta, eta)
-    report[rules.STATUS], report[rules.KKT], report[rules.STEPS], report[rules.LOSS] = status, kkt, steps, loss
-    return size
+            if steps >= task.max_iter:
+                status = rules.MAX_ITER
+                break
+            steps += 1
+
+            # A Newton direction. An old Hessian serves while the steps it still needs cost less than a new one.
+            length = 0.0
+            if convex or size >= 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or kkt <= task.tol:
+                slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
+                renew = size < 0 or kkt <= task.tol or (before < math.inf and slow)
+                known = 0 if renew else size
+                size, before = _enlist(by_column, coef, work.members, known, len(work.hessian)), kkt
+                for line in range(len(work.state) if renew and size >= 0 else 0):
+                    copy(work.state[line], work.frozen[line])
+                for a in range(known, size):
+                    work.listed[0], work.factors[0] = work.members[a], 1.0
+                    copy(by_row[_ZERO], trial_eta)
+                    accumulate(columns, work.listed, work.factors, np.int64(1), trial_eta)
+                    cox.curvature(sets, work.frozen, work.scratch, trial_eta, by_row[_CURVED])
+                    products(columns, work.members, a + 1, by_row[_CURVED], work.factors)
+                    for b in range(a + 1):
+                        work.hessian[a, b] = work.hessian[b, a] = work.factors[b] / task.mass
+                if size >= 0:
+                    goal = max(min(0.03 * kkt, kkt * kkt * 10 if renew else kkt), min(kkt, task.tol) * 0.1)
+                    _load_model(by_column, coef, work.members, size, work.model)
+                    minimise_model(shape, work.hessian, work.model, size, goal, free > 0, work.factor, work.listed)
+                    _newton_trial(shape, by_column, coef, work.members, size, work.model, 1.0)
+                    _log_hazard(columns, by_column[_TRIAL], task.offset, work.listed, work.factors, by_row[_FULL_ETA])
+                    reach, length = _largest(by_row[_FULL_ETA], eta), 1.0
+                    if reach > rules.LONGEST_STEP:
+                        length = min(1.0, (rules.LONGEST_STEP + _largest(eta, task.offset) / 2) / reach)
+
+            # Trials along it, then LAMM trials, until one lowers F.
+            shortest, slack, value, squared = length / 200, SLACK * _EPS * (abs(loss) + 1), math.inf, 0.0
+            while phi < MAX_PHI:
+                newton = length > shortest
+                if newton:
+                    rise = _newton_trial(shape, by_column, coef, work.members, size, work.model, length)
+                    _blend(eta, by_row[_FULL_ETA], length, trial_eta)
+                else:
+                    rise, squared = _lamm_trial(shape, by_column, coef, phi)
+                    _log_hazard(columns, by_column[_TRIAL], task.offset, work.listed, work.factors, trial_eta)
+                value = cox.loss(sets, trial_eta, work.state, work.scratch) / task.mass
+                rise += value - loss
+                if rise <= phi / 2 * squared + slack or (value == math.inf and squared < 1e-4):
+                    break
+                length, phi, value = length / 2, phi if newton else phi * PHI_GROWTH, math.inf
+            if length <= shortest:
+                size, before, settled = -1, math.inf, 0 if shortest else settled
+                reach = reach if shortest and kkt <= task.tol else math.inf
+                if phi / 2 * squared > TRUST * slack:  # stage one may start from the curvature just met
+                    phi = max(PHI0 / 1000, 2 * rise / squared) if convex else max(PHI0, phi / PHI_GROWTH)
+            if value < math.inf:
+                copy(by_column[_TRIAL], coef)
+                copy(trial_eta, eta)
+            loss = value
+        report[row, rules.STATUS], report[row, rules.KKT], report[row, rules.STEPS] = status, kkt, steps
+        report[row, rules.LOSS] = loss
+        copy(residual, residuals[row])
+        if status == rules.DIVERGED:  # a path ends at its first failure
+            return
 
 
 @kernel(inner=True)
-def _update_gradient(task: Task, work: Work, coef: Array, drift: float, everything: bool, size: int) -> bool:
-    """Renew the gradient where it can matter, and say whether any was skipped.
+def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array, b: int, guess: bool) -> None:
+    """Set the strengths for lam `b`, and if asked, extrapolate its start from the two lams before."""
+    stride = min((lams[b - 1] - lams[b]) / (lams[b - 2] - lams[b - 1]), 1.5) if guess and b > 1 else 0.0
+    for j in range(len(l1)):
+        by_column[_L1, j], by_column[_RIDGE, j] = lams[b] * l1[j], lams[b] * ridge[j]
+        if guess and b:
+            last = coefs[b - 1, j]
+            ahead = last + (last - coefs[max(b - 2, 0), j]) * stride
+            coefs[b, j] = ahead if ahead * last > 0 else 0.0
 
-    A zero's gradient is left alone until the residual has drifted far enough to bring it to the threshold.
-    """
-    by_column, listed, count = work.by_column, work.listed, 0
+
+@kernel(inner=True)
+def _log_hazard(columns: Columns, coef: Array, offset: Array, listed: Array, factors: Array, out: Array) -> None:
+    count = np.int64(0)
+    for j in range(len(coef)):
+        listed[count], factors[count] = j, coef[j]
+        count += coef[j] != 0
+    copy(offset, out)
+    accumulate(columns, listed, factors, count, out)
+
+
+@kernel(inner=True)
+def _list_due(by_column: Array, coef: Array, drift: float, everything: bool, size: int, listed: Array) -> int:
+    """A zero's gradient is left alone until the residual has drifted far enough to bring it to its threshold."""
+    count = 0
     for j in range(len(coef)):
         listed[count] = j
-        count += everything or coef[j] != 0 or drift >= by_column[_DUE, j] or (size > 0 and by_column[_SLOT, j] > 0)
-    _products(task.columns, listed, count, work.by_row[_RESIDUAL], work.products)
-    for a in range(count):
-        c = listed[a]
-        by_column[_GRADIENT, c] = work.products[a] / task.mass
-        by_column[_DUE, c] = drift + (by_column[_L1, c] - abs(by_column[_GRADIENT, c])) / task.spread[c]
-    return count < len(coef)
+        count += everything | (coef[j] != 0) | (drift >= by_column[_DUE, j]) | ((size > 0) & (by_column[_MEMBER, j] > 0))
+    return count
 
 
 @kernel(inner=True)
-def _survey(task: Task, shape: Shape, work: Work, coef: Array) -> tuple[float, float, int, int, bool]:
+def _store_gradient(by_column: Array, listed: Array, count: int, sums: Array, mass: float, drift: float) -> None:
+    for a in range(count):
+        j = listed[a]
+        by_column[_GRADIENT, j] = sums[a] / mass
+        by_column[_DUE, j] = drift + (by_column[_L1, j] - abs(sums[a] / mass)) / by_column[_SPREAD, j]
+
+
+@kernel(inner=True)
+def _survey(shape: Shape, by_column: Array, coef: Array) -> tuple[float, float, int, int, bool]:
     """The KKT residual, the same in standard units, the counts of free and other non-zeros, and if the pattern moved."""
-    by_column = work.by_column
     kkt, scaled, free, bound, changed = 0.0, 0.0, 0, 0, False
     for j in range(len(coef)):
         l1, ridge, pattern = by_column[_L1, j], by_column[_RIDGE, j], 0.0
         if coef[j] != 0 or abs(by_column[_GRADIENT, j]) >= l1:
             distance = violation(shape, coef[j], by_column[_GRADIENT, j] + ridge * coef[j], l1)
-            kkt, scaled = max(kkt, distance), max(scaled, distance / task.spread[j])
+            kkt, scaled = max(kkt, distance), max(scaled, distance / by_column[_SPREAD, j])
             rate = slope(shape, abs(coef[j]), l1)
             free += rate == 0 and ridge == 0
             bound += coef[j] != 0 and (rate > 0 or ridge > 0)
             if coef[j] != 0 and l1 > 0:
-                pattern = math.copysign(1 + (rate < l1) + (rate == 0), coef[j])
+                pattern = math.copysign(1.0 + (rate < l1) + (rate == 0), coef[j])
         changed |= pattern != by_column[_PATTERN, j]
         by_column[_PATTERN, j] = pattern
     return kkt, scaled, free, bound, changed
 
 
 @kernel(inner=True)
-def _has_flown(task: Task, shape: Shape, work: Work, coef: Array, size: int) -> bool:
+def _has_flown(shape: Shape, by_column: Array, coef: Array, members: Array, hessian: Array, size: int) -> bool:
     """Whether a free coefficient is so far out that the loss no longer feels it."""
     for a in range(size):
-        j = work.members[a]
-        free = slope(shape, abs(coef[j]), work.by_column[_L1, j]) == 0 and work.by_column[_RIDGE, j] == 0
-        if free and coef[j] != 0 and work.hessian[a, a] < 10 * NO_CURVATURE * task.spread[j] ** 2:
+        j = members[a]
+        free = slope(shape, abs(coef[j]), by_column[_L1, j]) == 0 and by_column[_RIDGE, j] == 0
+        if free and coef[j] != 0 and hessian[a, a] < 10 * NO_CURVATURE * by_column[_SPREAD, j] * by_column[_SPREAD, j]:
             return True
     return False
 
 
 @kernel(inner=True)
-def _lamm_step(
-    sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, loss: float, phi: float
-) -> tuple[float, float, bool]:
-    """The loss at the accepted trial, its phi, and whether phi may shrink."""
-    by_column = work.by_column
-    while phi < MAX_PHI:
-        gap = squared = 0.0  # gap: the smooth penalty's rise less the majoriser's linear term
-        for j in range(len(coef)):
-            old, l1, ridge, new = coef[j], by_column[_L1, j], by_column[_RIDGE, j], 0.0
-            if old != 0 or abs(by_column[_GRADIENT, j]) > l1:
-                pull = by_column[_GRADIENT, j] + ridge * old - math.copysign(l1 - slope(shape, abs(old), l1), old)
-                new = shrink(old - pull / phi, l1 / phi)
-                gap += _cost(shape, new, l1, ridge) - _cost(shape, old, l1, ridge) - l1 * (abs(new) - abs(old))
-                gap -= pull * (new - old)
-                squared += (new - old) ** 2
-            by_column[_TRIAL, j] = new
-        _combine(task, work, by_column[_TRIAL], task.offset, work.by_row[_TRIAL_ETA])
-        value = cox.loss(sets, work.by_row[_TRIAL_ETA], work.state, work.scratch) / task.mass
-        slack = SLACK * _EPS * (abs(loss) + 1)
-        if value - loss + gap <= phi / 2 * squared + slack:
-            return value, phi, phi / 2 * squared > TRUST * slack
-        if value == math.inf and squared < 1e-4:
-            break
-        phi *= PHI_GROWTH
-    return math.inf, phi, False
-
-
-@kernel(inner=True, inline=True)
-def _update_hessian(sets: RiskSets, task: Task, work: Work, coef: Array, size: int) -> int:
-    """Extend the Hessian to the non-zeros and the worst violators, anew if `size` is -1. Returns -1 if too many."""
-    by_column, members = work.by_column, work.members
-    if size < 0:
-        for row in range(len(work.state)):
-            _copy(work.state[row], work.frozen[row])
-    worst = 0.0
+def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int) -> int:
+    """Add the non-zeros and the worst violators to the first `size` members. The new count, or -1 if over the limit."""
+    worst, violators = 0.0, 0
     for j in range(len(coef)):
-        by_column[_SLOT, j] = by_column[_SLOT, j] if size >= 0 else 0.0
-        if coef[j] == 0:
-            worst = max(worst, abs(by_column[_GRADIENT, j]) - by_column[_L1, j])
-    old = size = max(size, 0)
+        by_column[_MEMBER, j] = by_column[_MEMBER, j] if size else 0.0
+        excess = abs(by_column[_GRADIENT, j]) - by_column[_L1, j]
+        if coef[j] == 0 and excess > 0:
+            worst, violators = max(worst, excess), violators + 1
+    least = 0.4 * worst if violators > 16 + size // 2 else 0.0  # in a crowd, most vanish once the worst are in
     for j in range(len(coef)):
-        wanted = coef[j] != 0 or by_column[_L1, j] == 0 or abs(by_column[_GRADIENT, j]) - by_column[_L1, j] > 0.1 * worst
-        if wanted and not by_column[_SLOT, j]:
-            members[size], by_column[_SLOT, j] = j, 1.0
+        wanted = coef[j] != 0 or by_column[_L1, j] == 0 or abs(by_column[_GRADIENT, j]) - by_column[_L1, j] > least
+        if wanted and not by_column[_MEMBER, j]:
+            members[size], by_column[_MEMBER, j] = j, 1.0
             size += 1
-    if size > len(work.hessian):
-        return -1
-    for a in range(old, size):
-        cox.curvature(sets, work.frozen, work.scratch, task.columns[members[a]], work.by_row[_CURVED])
-        _products(task.columns, members, a + 1, work.by_row[_CURVED], work.products)
-        for b in range(a + 1):
-            work.hessian[a, b] = work.hessian[b, a] = work.products[b] / task.mass
-    return size
-
-
-@kernel(inner=True, inline=True)
-def _newton_step(
-    sets: RiskSets, task: Task, shape: Shape, work: Work, coef: Array, loss: float, size: int, goal: float, exact: bool
-) -> tuple[float, float]:
-    """The loss after a step that lowers F (NaN if there is none), and how far the full step moves a log-hazard."""
-    by_column, model, members = work.by_column, work.model, work.members
-    eta, eta_move, trial_eta = work.by_row[_ETA], work.by_row[_ETA_MOVE], work.by_row[_TRIAL_ETA]
-    for a in range(size):
-        c = members[a]
-        model[0, a], model[1, a], model[2, a] = coef[c], by_column[_GRADIENT, c], by_column[_L1, c]
-        model[3, a], model[4, a] = by_column[_RIDGE, c], task.spread[c] ** 2
-    minimise_model(shape, work.hessian, model, size, goal, exact, work.factor, work.listed)
-    _copy(coef, by_column[_TRIAL])
-    for a in range(size):
-        by_column[_TRIAL, members[a]] = model[0, a]
-    _combine(task, work, by_column[_TRIAL], task.offset, eta_move)
-    reach = _largest(sets, eta_move, eta)
-    length = 1.0
-    if reach > rules.LONGEST_STEP:
-        length = min(1.0, (rules.LONGEST_STEP + _largest(sets, eta, task.offset) / 2) / reach)
-    for _ in range(8):
-        rise = 0.0
-        for a in range(size):
-            old = coef[members[a]]
-            by_column[_TRIAL, members[a]] = new = model[0, a] + (1 - length) * (old - model[0, a])
-            rise += _cost(shape, new, model[2, a], model[3, a]) - _cost(shape, old, model[2, a], model[3, a])
-        for i in range(len(eta)):
-            trial_eta[i] = eta_move[i] + (1 - length) * (eta[i] - eta_move[i])
-        value = cox.loss(sets, trial_eta, work.state, work.scratch) / task.mass
-        if value == math.inf or value - loss + rise <= SLACK * _EPS * (abs(loss) + 1):
-            return value, reach
-        length /= 2
-    return math.nan, reach
+    return size if size <= limit else -1
 
 
 @kernel(inner=True)
-def _cost(shape: Shape, coef: float, l1: float, ridge: float) -> float:
-    return penalty(shape, abs(coef), l1) + ridge / 2 * coef * coef
+def _load_model(by_column: Array, coef: Array, members: Array, size: int, model: Array) -> None:
+    for a in range(size):
+        j = members[a]
+        model[0, a], model[1, a], model[2, a] = coef[j], by_column[_GRADIENT, j], by_column[_L1, j]
+        model[3, a], model[4, a] = by_column[_RIDGE, j], by_column[_SPREAD, j] * by_column[_SPREAD, j]
 
 
-@kernel(inner=True, reorder=True)
-def _products(columns: Array, listed: Array, count: int, vector: Array, out: Array) -> None:
-    """The listed columns times a vector, four at a time."""
-    for a in range(0, count, 4):
-        j0, j1, j2, j3 = listed[a], listed[min(a + 1, count - 1)], listed[min(a + 2, count - 1)], listed[min(a + 3, count - 1)]
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(len(vector)):
-            s0 += columns[j0, i] * vector[i]
-            s1 += columns[j1, i] * vector[i]
-            s2 += columns[j2, i] * vector[i]
-            s3 += columns[j3, i] * vector[i]
-        out[a], out[a + 1], out[a + 2], out[a + 3] = s0, s1, s2, s3
+@kernel(inner=True)
+def _newton_trial(shape: Shape, by_column: Array, coef: Array, members: Array, size: int, model: Array, length: float) -> float:
+    """Place the trial part of the way to the model's minimum, and return the penalty's rise."""
+    rise = 0.0
+    copy(coef, by_column[_TRIAL])
+    for a in range(size):
+        old = coef[members[a]]
+        by_column[_TRIAL, members[a]] = new = model[0, a] + (1 - length) * (old - model[0, a])
+        rise += cost(shape, new, model[2, a], model[3, a]) - cost(shape, old, model[2, a], model[3, a])
+    return rise
 
 
-@kernel(inner=True, reorder=True)
-def _combine(task: Task, work: Work, coef: Array, base: Array, out: Array) -> None:
-    """out = base + coef @ columns, over the non-zeros, four at a time."""
-    columns, listed, factors, count = task.columns, work.listed, work.products, 0
+@kernel(inner=True)
+def _lamm_trial(shape: Shape, by_column: Array, coef: Array, phi: float) -> tuple[float, float]:
+    """Place the trial. Returns the smooth penalty's rise less the majoriser's linear term, and the squared step."""
+    gap = squared = 0.0
     for j in range(len(coef)):
-        listed[count], factors[count] = j, coef[j]
-        count += coef[j] != 0
-    for a in range(count, count + 3):
-        listed[a], factors[a] = listed[0], 0.0
-    _copy(base, out)
-    for a in range(0, count, 4):
-        j0, j1, j2, j3 = listed[a], listed[a + 1], listed[a + 2], listed[a + 3]
-        f0, f1, f2, f3 = factors[a], factors[a + 1], factors[a + 2], factors[a + 3]
-        for i in range(len(out)):
-            out[i] += f0 * columns[j0, i] + f1 * columns[j1, i] + f2 * columns[j2, i] + f3 * columns[j3, i]
+        old, l1, ridge, new = coef[j], by_column[_L1, j], by_column[_RIDGE, j], 0.0
+        if old != 0 or abs(by_column[_GRADIENT, j]) > l1:
+            pull = by_column[_GRADIENT, j] + ridge * old - math.copysign(l1 - slope(shape, abs(old), l1), old)
+            new = shrink(old - pull / phi, l1 / phi)
+            gap += cost(shape, new, l1, ridge) - cost(shape, old, l1, ridge) - l1 * (abs(new) - abs(old))
+            gap -= pull * (new - old)
+            squared += (new - old) * (new - old)
+        by_column[_TRIAL, j] = new
+    return gap, squared
 
 
 @kernel(inner=True, reorder=True)
@@ -322,21 +298,20 @@ def _distance(new: Array, old: Array) -> float:
     """sqrt(n) times the Euclidean distance. `old` then takes the new values."""
     total = 0.0
     for i in range(len(new)):
-        total += (new[i] - old[i]) ** 2
+        total += (new[i] - old[i]) * (new[i] - old[i])
         old[i] = new[i]
     return math.sqrt(total * len(new))
 
 
 @kernel(inner=True)
-def _largest(sets: RiskSets, first: Array, second: Array) -> float:
-    """The largest difference in a row that the likelihood sees."""
+def _largest(first: Array, second: Array) -> float:
     largest = 0.0
-    for i in sets.rows:
+    for i in range(len(first)):
         largest = max(largest, abs(first[i] - second[i]))
     return largest
 
 
 @kernel(inner=True)
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
+def _blend(start: Array, end: Array, share: float, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = end[i] + (1 - share) * (start[i] - end[i])

@@ -25,12 +25,11 @@ def slope(shape: Shape, size: float, lam: float) -> float:
 
 
 @kernel(inner=True)
-def penalty(shape: Shape, size: float, lam: float) -> float:
-    """p(size)."""
-    if shape.concavity == 0:
-        return lam * size
-    size = min(size, shape.knee * lam + lam / shape.concavity)
-    return lam * size - shape.concavity / 2 * max(size - shape.knee * lam, 0.0) ** 2
+def cost(shape: Shape, coef: float, lam: float, ridge: float) -> float:
+    """p(|coef|) and the ridge."""
+    size = min(abs(coef), shape.knee * lam + lam / shape.concavity) if shape.concavity else abs(coef)
+    curved = max(size - shape.knee * lam, 0.0)
+    return lam * size - shape.concavity / 2 * curved * curved + ridge / 2 * coef * coef
 
 
 @kernel(inner=True)

@@ -1,5 +1,6 @@
 """What a fit is asked: checked settings, and an outcome with its offset."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypedDict
@@ -8,7 +9,8 @@ import numpy as np
 import torch
 
 from .._compiled import use_kernels
-from .._cox.loss import value_and_gradient
+from .._cox import kernels
+from .._cox.likelihood import Likelihood
 from .._cox.outcome import Outcome, require_outcome
 from .._cox.risk_sets import TIES, RiskSets
 from .._inputs import Array, choice, count, finite_vector, number, to_numpy, to_tensor
@@ -68,11 +70,41 @@ class Problem:
         value, residual = self.summed_loss(self.offset, with_gradient=True)
         return value / self.outcome._total_mass, residual
 
-    def summed_loss(self, log_hazard: Array, *, with_gradient: bool = False) -> tuple[float, Any]:
-        dtype = torch.float64 if use_kernels(self.matrix.device) else self.matrix.dtype
-        eta = to_tensor(log_hazard, self.matrix.device, dtype)
-        value, residual = value_and_gradient(eta, self.outcome, self.settings.ties, 1.0, with_gradient)
-        return float(value), to_numpy(residual).astype(np.float64, copy=False) if with_gradient else None
+    @cached_property
+    def order(self) -> Array:
+        """The rows in the order of the risk sets, then those that are in none. Working sets keep rows so."""
+        idle = np.ones(len(self.offset), dtype=bool)
+        idle[self.sets.rows] = False
+        return np.concatenate([self.sets.rows, idle.nonzero()[0]])
+
+    def by_row(self, by_position: Array) -> Array:
+        """Undo `order` along the last axis. Rows past its end get 0."""
+        values = np.zeros((*by_position.shape[:-1], len(self.order)))
+        values[..., self.order[: by_position.shape[-1]]] = by_position
+        return values
+
+    def likelihood(self, device: torch.device, dtype: torch.dtype) -> Likelihood:
+        """In torch, for log-hazards by position."""
+        if (device, dtype) not in self._likelihoods:
+            size = len(self.sets.rows)
+            self._likelihoods[device, dtype] = Likelihood(self.sets._replace(rows=np.arange(size)), size, device, dtype)
+        return self._likelihoods[device, dtype]
+
+    @cached_property
+    def _likelihoods(self) -> dict[Any, Likelihood]:
+        return {}
+
+    def summed_loss(self, log_hazard: Array, *, with_gradient: bool = False) -> tuple[float, Array]:
+        """For log-hazards by row; with the gradient by row if wanted."""
+        device, dtype = self.matrix.device, self.matrix.dtype
+        if use_kernels(device):
+            value, residual = kernels.evaluate(self.sets, log_hazard, with_gradient)
+            if value < math.inf:
+                return value, residual
+            dtype = torch.float64
+        likelihood = self.likelihood(device, dtype)
+        terms = likelihood.terms(to_tensor(log_hazard[self.sets.rows], device, dtype))
+        return float(terms.value), self.by_row(to_numpy(likelihood.gradient(terms))) if with_gradient else np.empty(0)
 
 
 def pose(

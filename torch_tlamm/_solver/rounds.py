@@ -1,14 +1,18 @@
 """Run tracks side by side, so that all their lams and folds share each pass over X."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 import numpy as np
 
 from .._compiled import in_threads, use_kernels
 from .._inputs import Array
+from .check import Sighting
 from .problem import Problem
 from .scan import scan
-from .track import Sighting, Track
+from .track import Track
+
+_WORTH_THREADS = 1 << 19  # elements in all working sets
 
 
 def open_tracks(problems: Sequence[Problem]) -> list[Track]:
@@ -40,14 +44,15 @@ def rounds(tracks: Sequence[Track]) -> Iterator[None]:
 
 def _round(tracks: Sequence[Track]) -> None:
     matrix = tracks[0].problem.matrix
-    threaded = use_kernels(matrix.device)
-    residuals = in_threads(Track.attempt, tracks, worthwhile=threaded)
-    edges = np.cumsum([0, *map(len, residuals)]).tolist()
+    size = sum(len(track.set) for track in tracks) * matrix.n_rows
+    threaded = use_kernels(matrix.device) and size > _WORTH_THREADS
+    checks = in_threads(Track.attempt, tracks, worthwhile=threaded)
+    edges = [0, *accumulate(len(check.anchors) for check in checks)]
 
     def sight(block: slice, products: Array) -> list[Sighting]:
-        return [track.sight(block, products[edges[t] : edges[t + 1]]) for t, track in enumerate(tracks)]
+        return [check.sight(block, products[edges[t] : edges[t + 1]]) for t, check in enumerate(checks)]
 
     blocks = []
     if any(track.set.to_lam.any() for track in tracks):
-        blocks = matrix.sweep(matrix.products(np.concatenate(residuals)), edges[-1], sight)
+        blocks = matrix.sweep(matrix.products(np.concatenate([check.anchors for check in checks])), edges[-1], sight)
     in_threads(lambda t: tracks[t].review([block[t] for block in blocks]), range(len(tracks)), worthwhile=threaded)

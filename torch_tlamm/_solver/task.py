@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._inputs import Array
 
 CONVERGED, MAX_ITER, DIVERGED, OUT_OF_RANGE = range(4)  # the last is the kernels' call for the torch engine
@@ -21,14 +23,31 @@ HUGE = 200.0  # ...this far from the mean
 LONGEST_STEP = 4.0  # a Newton step moves no log-hazard further than this plus half the largest
 
 
+class Columns(NamedTuple):
+    """k columns with rows in the problem's `order`: in `dense`, or else compressed in the other three."""
+
+    dense: Array  # (k, n)
+    values: Array
+    rows: Array
+    bounds: Array  # empty if dense
+
+    def as_dense(self, n: int) -> Array:
+        """(k, n), for the first n rows."""
+        if not len(self.bounds):
+            return self.dense[:, :n]
+        dense = np.zeros((len(self.bounds) - 1, n))
+        dense[np.arange(len(dense)).repeat(np.diff(self.bounds)), self.rows] = self.values
+        return dense
+
+
 class Task(NamedTuple):
     """The problem restricted to a working set of k columns."""
 
-    columns: Array  # (k, n), centred
+    columns: Columns
     spread: Array  # (k,) standard deviations: 1 when standardised
     l1: Array  # (k,) per unit of lam
     ridge: Array  # (k,) per unit of lam
-    offset: Array  # (n,)
+    offset: Array  # by position, for the rows that are in a risk set
     mass: float
     saturated: float  # the infimum of L
     null: float  # L with all coefficients 0
@@ -40,5 +59,5 @@ class Answer(NamedTuple):
     """One row for each lam."""
 
     coefs: Array  # (lams, k)
-    residuals: Array  # (lams, n): the gradient of the summed loss in the log-hazards
+    residuals: Array  # (lams, positions): the gradient of the summed loss in the log-hazards
     report: Array  # (lams, 4)

@@ -1,6 +1,7 @@
 """One cohort's way down a list of lams, in rounds: solve several on the working set, then check them against all X."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,17 @@ from .._inputs import Array
 from .._penalties import Lasso, Penalty
 from . import engine
 from . import task as rules
+from .check import NEAR, Batch, Check, Sighting
 from .engine import Solution
 from .problem import Problem
 from .scan import Scan
 from .task import Answer, Task
 from .working_set import WorkingSet
 
-_WINDOW = 12  # lams solved between two passes over X
-_NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
-_FEWEST = 48  # columns added in a round, if so many are near
+_WINDOW = (6, 50)  # the fewest and most lams solved between two passes over X
+_WINDOW_ELEMENTS = 1 << 21  # of residuals held for them
+_CHEAP_COLUMNS = 1 << 16  # elements; a round adds this many if they are near, and at least...
+_FEWEST = 48  # ...this many columns, plus as many as are non-zero
 _SPECULATE = 50  # X this many times wider than the set makes a pass dearer than a wasted stage two
 _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
 _SATURATION = 0.03  # share of the null deviance left, at which a path ends
@@ -31,7 +34,7 @@ class Chain:
         self.penalty = penalty
         self.solved: dict[int, Solution] = {}
         self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
-        self.done, self.end, self.window = 0, length, _WINDOW
+        self.done, self.end, self.window = 0, length, _WINDOW[1]
         self.stop_reason = "completed"
         self.failure: Solution | None = None  # the solution at `end`, if that is why the chain stopped
 
@@ -46,14 +49,6 @@ class _Pending(NamedTuple):
     solution: Solution
 
 
-class Sighting(NamedTuple):
-    """What a block of columns says of a round's solutions."""
-
-    excess: Array  # by solution: the KKT residual over columns outside the set, in units of lam * l1_ratio
-    index: Array  # columns near or past their threshold
-    priority: Array  # for those: gradient over threshold, now or at the lams to come
-
-
 class Track:
     """The Lasso chain, and for each penalty a chain that starts from it lam by lam."""
 
@@ -66,22 +61,21 @@ class Track:
         self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
         self._pending: list[_Pending] = []
-        self._ahead: list[tuple[int, float]] = []
 
     def fit_unpenalised(self) -> Array:
         """Fit the columns of factor 0, and return the residual whose products give the entry points."""
         self.set.add(np.flatnonzero((self.set.factors == 0) & (self.set.scan.deviation > 0)))
         answer = engine.refit(self.problem, self.set.task(), np.zeros(len(self.set)))
         self.null = engine.solutions(answer)[0]
-        return answer.residuals[0] / self.problem.outcome._total_mass
+        return self.problem.by_row(answer.residuals[0]) / self.problem.outcome._total_mass
 
     def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
         """With `max_features` the lams are a path, which ends early rather than saturate."""
         self.lams, self._max_features = lams, max_features
         self.lasso = Chain(Lasso(), len(lams))
         self.chains = [Chain(each, len(lams)) for each in penalties]
-        priority = self.entry / self._threshold(min(_WINDOW, len(lams)) - 1)
-        near = (priority > _NEAR).nonzero()[0]
+        priority = self.entry / self._threshold(self._stop(self.lasso, 0) - 1)
+        near = (priority > NEAR).nonzero()[0]
         self._grow([Sighting(np.zeros(0), near, priority[near])])
 
     @property
@@ -92,24 +86,35 @@ class Track:
         """Seek no more of a chain from `end` on."""
         self.chains[chain].stop(end, "unneeded")
 
-    def attempt(self) -> Array:
-        """Solve a round. Returns residuals, scaled so that a product above 1 in `to_lam` units is a violation."""
-        self._pending, self._ahead = [], []
+    def attempt(self) -> Check:
+        """Solve a round on the working set."""
+        self._pending = []
         task, lasso = self.set.task(), self.lasso
         if not self.lams[0]:
             task = engine.polished(self.problem, task)
-        needed = max(min(chain.done + 2 * chain.window, chain.end) for chain in self.chains if chain.done < chain.end)
-        window = range(lasso.done, max(min(lasso.done + lasso.window, lasso.end, needed), lasso.done))
-        residuals = [self._stage_one(task, window)] if window else []
+        needed = max(self._stop(chain, self._stop(chain, chain.done)) for chain in self.chains if chain.done < chain.end)
+        window = range(lasso.done, max(min(self._stop(lasso, lasso.done), needed), lasso.done))
+        batches = [self._stage_one(task, window)] if window else []
         width = self.problem.matrix.n_columns
         ready = window.stop if width > _SPECULATE * len(self.set) or width == len(self.set) else lasso.done
         for chain in self.chains:
-            wanted = [i for i in range(chain.done, min(ready, chain.end)) if i not in chain.solved][: 2 * chain.window]
+            wanted = [i for i in range(chain.done, min(ready, self._stop(chain, chain.done))) if i not in chain.solved]
             if chain.penalty.concavity and wanted:
-                residuals.append(self._stage_two(task, chain, wanted))
-        return np.concatenate(residuals)
+                batches.append(self._stage_two(task, chain, wanted))
+        return Check(self.set, batches)
 
-    def _stage_one(self, task: Task, window: range) -> Array:
+    def _stop(self, chain: Chain, begin: int) -> int:
+        """Where a window of lams ends. It is shorter where solving costs more, since its far end is often redone."""
+        if begin + 1 >= chain.end:
+            return chain.end
+        floor = self.lams[begin] * (0.45 if self._active() < _FEWEST else 0.65)
+        length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), _WINDOW[0])
+        return min(begin + min(length, chain.window, max(_WINDOW_ELEMENTS // len(self.problem.offset), 4)), chain.end)
+
+    def _active(self) -> int:
+        return int(np.count_nonzero(self.lasso.drafts.get(len(self.lasso.drafts) - 1, [self.null])[-1].coef))
+
+    def _stage_one(self, task: Task, window: range) -> Batch:
         lasso, known = self.lasso, range(max(window.start - 2, 0), window.start)
         starts = [lasso.solved[i].coef for i in known] + [lasso.drafts.get(i, [self.null])[-1].coef for i in window]
         guess = np.array([i not in lasso.drafts for i in window])
@@ -118,44 +123,29 @@ class Track:
         answer.report[:, rules.STEPS] += [lasso.drafts[i][-1].steps if i in lasso.drafts else 0 for i in window]
         return self._submit(lasso, window, answer)
 
-    def _stage_two(self, task: Task, chain: Chain, wanted: list[int]) -> Array:
+    def _stage_two(self, task: Task, chain: Chain, wanted: list[int]) -> Batch:
         sources = [chain if len(chain.drafts.get(i, ())) >= _RESTARTS else self.lasso for i in wanted]
         starts = self.set.padded([source.drafts[i][-1].coef for source, i in zip(sources, wanted, strict=True)])
         solve = engine.reweight if self.problem.settings.reweighted else engine.solve
         return self._submit(chain, wanted, solve(self.problem, task, chain.penalty, self.lams[wanted], starts))
 
-    def _submit(self, chain: Chain, positions: Sequence[int], answer: Answer) -> Array:
+    def _submit(self, chain: Chain, positions: Sequence[int], answer: Answer) -> Batch:
         for i, solution in zip(positions, engine.solutions(answer), strict=True):
             self._pending.append(_Pending(chain, i, solution))
             if chain is self.lasso or (i < self.lasso.done and solution.status == rules.CONVERGED):
                 chain.drafts.setdefault(i, []).append(solution)
-        thresholds = self._threshold(np.array(positions))
-        if positions[-1] + 1 < chain.end:
-            coming = self._threshold(min(positions[-1] + chain.window, chain.end - 1))
-            self._ahead.append((len(self._pending) - 1, float(thresholds[-1] / coming)))
-        return answer.residuals / (thresholds[:, None] * self.problem.outcome._total_mass)
+        coming = self._threshold(self._stop(chain, positions[-1] + 1) - 1)
+        return Batch(answer.residuals, self._threshold(np.array(positions)), float(coming))
 
     def _threshold(self, position: Array | int) -> Array:
         return np.maximum(self.lams[position] * self.problem.settings.l1_ratio, _TINY)
 
-    def sight(self, block: slice, products: Array) -> Sighting:
-        to_lam = self.set.to_lam[block]
-        products = np.abs(products, out=products)
-        priority = products.max(0) * to_lam
-        suspects = (priority > 1).nonzero()[0]
-        excess = ((products[:, suspects] * to_lam[suspects] - 1) * self.set.factors[block][suspects]).max(1, initial=0)
-        priority[suspects] *= 2  # present violators go before expected ones
-        for row, factor in self._ahead:
-            np.maximum(priority, np.minimum(products[row] * to_lam * factor, 2), out=priority)
-        near = (priority > _NEAR).nonzero()[0]
-        return Sighting(excess, near + block.start, priority[near])
-
     def review(self, sightings: list[Sighting]) -> None:
         """Keep the solutions that hold on all of X, and widen the set for the rest and for the lams to come."""
-        excess = np.max([np.zeros(len(self._pending)), *(sighting.excess for sighting in sightings)], axis=0)
+        excess = reduce(np.maximum, (sighting.excess for sighting in sightings), np.zeros(len(self._pending)))
         # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
         parts = self.problem.matrix.gather((excess, [pending.solution for pending in self._pending]))
-        excess = np.max([part[0] for part in parts], axis=0)
+        excess = reduce(np.maximum, (part[0] for part in parts))
         before = {pending.chain: pending.chain.done for pending in self._pending if pending.position < self.lasso.done}
         for (chain, i, _), solution, outside in zip(self._pending, parts[0][1], excess.tolist(), strict=True):
             settled = not outside
@@ -168,7 +158,7 @@ class Track:
                 chain.solved[i] = solution
                 self._advance(chain)
         for chain, done in before.items():  # where stage two keeps meeting new columns, a long window is wasted
-            chain.window = min(max(chain.done - done, 2), _WINDOW) if chain.done < self.lasso.done and chain.done in chain.drafts else _WINDOW
+            chain.window = max(chain.done - done + 2, 3) if chain.done in chain.drafts and chain.done < self.lasso.done else _WINDOW[1]
         for chain in self.chains:
             if not chain.penalty.concavity:
                 chain.solved = self.lasso.solved
@@ -193,8 +183,7 @@ class Track:
     def _grow(self, sightings: list[Sighting]) -> None:
         index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.index for sighting in sightings)])
         priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
-        latest = self.lasso.drafts.get(len(self.lasso.drafts) - 1, [self.null])[-1]
-        room = _FEWEST + np.count_nonzero(latest.coef)
+        room = max(_FEWEST, min(_CHEAP_COLUMNS // len(self.problem.offset), 3 * _FEWEST)) + self._active()
         if len(index) > room:
             best = priority.argpartition(-room)[-room:]
             index, priority = index[best], priority[best]

@@ -1,16 +1,15 @@
 """The columns that a solve works on, copied out of X in standard form."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._compiled import in_threads
 from .._inputs import Array
 from .problem import Problem
 from .scan import Scan
+from .stores import make_store
 from .task import Task
-
-_COPY_ELEMENTS = 1 << 18
 
 
 class WorkingSet:
@@ -25,19 +24,23 @@ class WorkingSet:
         divisor = self.scales * self.factors
         # Turns a gradient on X's scale into the lam * l1_ratio at which that column enters. 0 for all that cannot.
         self.to_lam = np.divide(1.0, divisor, out=np.zeros(matrix.width), where=(divisor > 0) & (scan.deviation > 0))
+        self._offset = problem.offset[problem.sets.rows]
         self.index = np.empty(0, dtype=np.intp)
         self._facts = np.empty((4, 0))
-        self._buffer = np.empty((0, matrix.n_rows))
+        self.store = make_store(problem)
 
     def __len__(self) -> int:
         return len(self.index)
 
-    @property
-    def columns(self) -> Array:
-        return self._buffer[: len(self)]
+    @cached_property
+    def typical_reach(self) -> float:
+        """What turns a bound on a standardised column's gradient into units of lam, for a middling column."""
+        reach = (self.to_lam * self.scan.deviation)[:: max(len(self.to_lam) // 64, 1)]
+        return float(reach.sum() / max(np.count_nonzero(reach), 1))
 
     @property
-    def mean(self) -> Array:
+    def centre(self) -> Array:
+        """What was subtracted from each column, before it was divided by `scale`."""
         return self._facts[0]
 
     @property
@@ -46,7 +49,7 @@ class WorkingSet:
 
     @property
     def spread(self) -> Array:
-        """The standard deviations of `columns`."""
+        """The standard deviations of the columns as they are held."""
         return self._facts[2]
 
     @property
@@ -58,29 +61,11 @@ class WorkingSet:
         matrix, local = self.problem.matrix, np.sort(local)
         self.to_lam[local] = 0
         scale = self.scales[local]
-        facts = np.array([self.scan.mean[local], scale, self.scan.deviation[local] / scale, self.factors[local]])
-        fresh = self._room(len(local))
-        step = max(_COPY_ELEMENTS // matrix.n_rows, 16)
-
-        def copy(begin: int) -> None:
-            part = slice(begin, begin + step)
-            np.subtract(matrix.columns(local[part]), facts[0, part, None], out=fresh[part])
-            fresh[part] *= 1 / scale[part, None]
-
-        in_threads(copy, range(0, len(local), step), worthwhile=matrix.threaded)
-        parts = matrix.gather((local + matrix.begin, facts, fresh))
-        if len(parts) > 1:
-            shared = np.concatenate([part[2] for part in parts])
-            self._room(len(shared))[:] = shared
+        centre = self.store.append(local, self.scan.mean[local], 1 / scale)
+        facts = np.array([centre, scale, self.scan.deviation[local] / scale, self.factors[local]])
+        parts = matrix.gather((local + matrix.begin, facts))
         self.index = np.concatenate([self.index, *(part[0] for part in parts)])
         self._facts = np.concatenate([self._facts, *(part[1] for part in parts)], axis=1)
-
-    def _room(self, extra: int) -> Array:
-        if len(self) + extra > len(self._buffer):
-            grown = np.empty((min(3 * (len(self) + extra), self.problem.matrix.n_columns), self._buffer.shape[1]))
-            grown[: len(self)] = self.columns
-            self._buffer = grown
-        return self._buffer[len(self) : len(self) + extra]
 
     def padded(self, coefs: list[Array]) -> Array:
         """Earlier coefficients as rows over the present set."""
@@ -95,18 +80,18 @@ class WorkingSet:
         return used[self.index[used].argsort()]
 
     def log_hazard(self, coef: Array) -> Array:
-        """Centred, with the offset."""
+        """By row: centred, with the offset."""
         support = coef.nonzero()[0]
-        return np.einsum("j,ji->i", coef[support], self.columns[support]) + self.problem.offset
+        return self.problem.by_row(self.store.combine(support, coef[support])) + self.problem.offset
 
     def task(self, subset: Any = slice(None)) -> Task:
         problem, settings, factor = self.problem, self.problem.settings, self.factor[subset]
         return Task(
-            columns=self.columns[subset],
+            columns=self.store.columns(subset),
             spread=np.ascontiguousarray(self.spread[subset]),
             l1=factor * settings.l1_ratio,
             ridge=factor * (1 - settings.l1_ratio),
-            offset=problem.offset,
+            offset=self._offset,
             mass=problem.outcome._total_mass,
             saturated=problem.saturated,
             null=problem.null[0],
