@@ -10,8 +10,11 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import torch
 from numba.core import event
+
+from ._inputs import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -21,6 +24,13 @@ Result = TypeVar("Result")
 def use_kernels(device: torch.device) -> bool:
     """Whether work on this device goes to the kernels. TORCH_TLAMM_KERNELS=0 sends the CPU down the torch path."""
     return device.type == "cpu" and os.environ.get("TORCH_TLAMM_KERNELS") != "0"
+
+
+def aligned_lines(lines: int, length: int, multiple: int = 8) -> Array:
+    """Empty float64 lines that start on cache lines, each at least `length` long and a multiple of `multiple`."""
+    length = -(-length // multiple) * multiple
+    raw = np.empty(lines * length + 7)
+    return raw[-raw.ctypes.data % 64 // 8 :][: lines * length].reshape(lines, length)
 
 
 def kernel(*, reorder: bool = False, inner: bool = False) -> Callable[[Function], Function]:
@@ -62,7 +72,7 @@ class _Notice(event.Listener):
         if not self.said:
             self.said = True
             keep = "later runs reuse them" if self.cached else "set NUMBA_CACHE_DIR to a writable folder to keep them"
-            print(f"torch_tlamm: compiling CPU kernels, which takes about 15 seconds; {keep}.", file=sys.stderr)
+            print(f"torch_tlamm: compiling CPU kernels, which takes some seconds; {keep}.", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
         if compilation.data["dispatcher"] is self.paused_for:

@@ -30,6 +30,7 @@ class CoxHead(nn.Module):
         super().__init__()
         self.in_features, self.standardize = count("in_features", in_features), bool(standardize)
         self.weight = nn.Parameter(torch.zeros(self.in_features))
+        self._pinned = False  # the owner sets the moments, and training mode leaves them alone
         if standardize:
             self.register_buffer("mean", torch.zeros(self.in_features))
             self.register_buffer("scale", torch.ones(self.in_features))
@@ -53,7 +54,7 @@ class CoxHead(nn.Module):
             if not self.standardize:
                 return features @ weight
             mean, scale = self.mean, self.scale
-            if self.training and features.numel() > self.in_features:
+            if self.training and not self._pinned and features.numel() > self.in_features:
                 mean, scale = moments(features.reshape(-1, self.in_features))
                 self._follow(mean.detach(), scale.detach())
             return (features - mean) @ (weight * inverse(scale))

@@ -97,16 +97,14 @@ def _stops(times: Array, happened: Array, start: Array | None, codes: Array | No
 
 
 def _order(values: Array) -> Array:
-    """`argsort`. Values that fit in 32 bits are sorted with their positions attached, which ties do not slow down."""
+    """`argsort`, several times faster on long vectors: a radix sort on 32 bits, then a pass to settle the rest."""
     if len(values) < 1024 or not 0 <= values.min() <= values.max() < 2**32:
         return values.argsort()
     narrow = np.abs(values.astype(np.float32)) if values.dtype.kind == "f" else values.astype(np.uint32)
-    if not np.array_equal(narrow[:64], values[:64]) or not np.array_equal(narrow, values):
-        return values.argsort()
-    packed = narrow.view(np.uint32).astype(np.uint64) << np.uint64(32)  # non-negative floats order as their bits do
-    packed |= np.arange(len(values), dtype=np.uint64)
-    packed.sort()
-    return (packed & np.uint64(2**32 - 1)).view(np.int64)
+    bits = narrow.view(np.uint32)  # non-negative floats order as their bits do
+    order = bits.astype(np.uint16).argsort(kind="stable")
+    order = order[(bits >> 16).astype(np.uint16)[order].argsort(kind="stable")]
+    return order if np.array_equal(narrow, values) else order[values[order].argsort(kind="stable")]
 
 
 def _search(table: Array, values: Array, side: Literal["left", "right"]) -> Array:

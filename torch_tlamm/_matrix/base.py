@@ -52,8 +52,8 @@ class Matrix(ABC):
         """Write some columns into `out`, centred and scaled, with their rows in the given order."""
         step = max(_COPY_BLOCK // self.n_rows, 16)
         for part in (slice(begin, begin + step) for begin in range(0, len(index), step)):
-            np.subtract(self.columns(index[part]).take(order, axis=1), mean[part, None], out=out[part])
-            out[part] *= multiplier[part, None]
+            np.subtract(self.columns(index[part]).take(order, axis=1), mean[part, None], out=out[part, : len(order)])
+            out[part, : len(order)] *= multiplier[part, None]
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         """`products` for a few columns, where the residuals are given at some rows and are 0 at the others."""

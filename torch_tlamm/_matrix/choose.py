@@ -19,9 +19,7 @@ def open_matrix(X: Any, device: torch.device | str | None = None) -> Matrix:
         return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
     values = as_values(X)
     tensor = isinstance(values, torch.Tensor)
-    target = torch.device(device if device is not None else values.device if tensor else "cpu")
-    if target.type == "cuda" and not torch.cuda.is_available():
-        raise ValueError("device is 'cuda', but this torch build sees no CUDA device. Use device='cpu'.")
+    target = _usable(device) if device is not None else values.device if tensor else torch.device("cpu")
     dtype = _result_dtype(values, target)
     matrix: Matrix
     if is_sparse(values):
@@ -32,6 +30,13 @@ def open_matrix(X: Any, device: torch.device | str | None = None) -> Matrix:
         matrix = StreamedMatrix(values.detach() if tensor else values, target, dtype)
     matrix.names = frame_names(X) if is_frame(X) else None
     return matrix
+
+
+def _usable(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:  # torch's ways of saying that it has no such device
+        raise ValueError(f"The device {str(device)!r} is not available here. Use 'cpu', or a device that torch sees.") from error
 
 
 def _result_dtype(values: Any, device: torch.device) -> torch.dtype:

@@ -63,6 +63,7 @@ class CVResult:
     n_selected: Array  # by the fit on all rows
     fold_scores: Array  # (folds, gammas, lams)
     folds: Array  # each row's fold
+    null_score: float  # with no penalised feature
     gamma_index: int
     lam_index: int
     stops: list[str] = field(default_factory=list)  # each fold and gamma that ended early, and why

@@ -28,6 +28,7 @@ from .path import N_LAMS, explain_stop, feature_limit, lam_grid, model_at
 from .progress import watched_rounds
 
 _WIDER_GAMMAS = (10.0, 30.0, math.inf)
+_NEAR_TIE = 0.05  # share of the best gain over the null model that the sparse rule may give up
 _PAST_BEST = 8  # lams after the best, before a curve that has sunk below the null model's score is given up
 
 
@@ -39,7 +40,7 @@ def fit_cv(
     *,
     groups: Any = None,
     scoring: str = "likelihood",
-    rule: str = "best",
+    rule: str = "sparse",
     gammas: Sequence[float] | None = None,
     lams: Any = None,
     n_lams: int = N_LAMS,
@@ -59,7 +60,8 @@ def fit_cv(
         groups: a label for each row. A group, like a subject, stays in one fold.
         scoring: "likelihood" is the log partial likelihood of all rows less that of the training rows, per held-out
             event. "concordance" is Harrell's, over the pairs within each fold.
-        rule: "best", or "1se" for the fewest features that score within one standard error of the best.
+        rule: "best" takes the top score. "sparse" takes each gamma's top score, and of those that all but tie with
+            the best, the one with the fewest features. "1se" takes the fewest features within a standard error.
         gammas: the values to try. By default `gamma` if given, else the penalty's default, 10, 30 and the Lasso.
         lams, n_lams, lam_min_ratio, max_features: as in `fit_path`.
         device, progress, options: as in `fit`.
@@ -67,7 +69,7 @@ def fit_cv(
     if isinstance(X, ColumnShard):
         raise ValueError("fit_cv needs all columns in one process. With a ColumnShard, use fit or fit_path.")
     choice("scoring", scoring, ("likelihood", "concordance"))
-    choice("rule", rule, ("best", "1se"))
+    choice("rule", rule, ("sparse", "best", "1se"))
     problem = pose(open_matrix(X, device), outcome, **options)
     penalties = _penalties(problem.settings.penalty, options.get("gamma"), gammas)
     assigned = assign_folds(outcome, folds, groups, seed)
@@ -152,18 +154,27 @@ class _Board:
             for track in tracks:
                 track.dismiss(g, end)
 
-    def result(self, rule: str) -> CVResult:
+    def _standard_errors(self, sums: Array) -> Array:
         folds, total = len(self.parts), self.sizes.sum()
-        scores = self.sums.sum(0) / total
+        deviations = sums - sums.sum(0) / total * self.sizes[:, None, None]
+        return np.sqrt((deviations**2).sum(0) * folds / (folds - 1)) / total
+
+    def result(self, rule: str) -> CVResult:
+        scores = self.sums.sum(0) / self.sizes.sum()
         if np.isnan(scores).all():
             raise ValueError(f"No lam could be scored in every fold. {self.stops[0]}")
-        errors = np.sqrt(((self.sums - scores * self.sizes[:, None, None]) ** 2).sum(0) * folds / (folds - 1)) / total
+        errors = self._standard_errors(self.sums)
         selected = np.full(scores.shape, np.nan)
         for g, chain in enumerate(self.whole.chains):
             selected[g, : self.filled[g]] = [np.count_nonzero(chain.solved[i].coef) for i in range(self.filled[g])]
         best = np.unravel_index(np.nanargmax(scores), scores.shape)
-        if rule == "1se":
-            near = scores >= scores[best] - errors[best]
+        if rule != "best":
+            behind = scores[best] - scores
+            near = behind <= errors[best]
+            if rule == "sparse":
+                paired = self._standard_errors(self.sums - self.sums[:, best[0], best[1], None, None])
+                tops = scores == np.nan_to_num(scores, nan=-np.inf).max(1, keepdims=True)
+                near = tops & (behind <= np.minimum(2 * paired, _NEAR_TIE * max(scores[best] - self.null, 0)))
             fewest = near & (selected == selected[near].min())
             best = np.unravel_index(np.where(fewest, scores, -np.inf).argmax(), scores.shape)
         sizes = np.where(self.sizes > 0, self.sizes, np.nan)
@@ -176,6 +187,7 @@ class _Board:
             n_selected=selected,
             fold_scores=self.sums / sizes[:, None, None],
             folds=self.assigned,
+            null_score=float(self.null),
             gamma_index=int(best[0]),
             lam_index=int(best[1]),
             stops=self.stops,

@@ -26,6 +26,7 @@ from .progress import watched_rounds
 _STARTS = 3  # pruned supports that the local search starts from
 _CANDIDATES = 40  # columns weighed for entry at each move
 _TRIES = 4  # moves refitted exactly, in the order that the quadratic model ranks them
+_SPARE = 20  # features beyond the best size in a start that is pruned from above
 _OVERSHOOT = 3  # sizes tried past the best, on one ranking
 
 
@@ -49,8 +50,8 @@ def fit_ic(
     the support, and its `ic` holds the criteria.
 
     Args:
-        charge: the deviance that each feature must save: 2 is AIC. By default log(events) + 2 log(p), with p narrowed
-            to the clearly prognostic columns for a feature that is one of them.
+        charge: the deviance that each feature must save: 2 is AIC. By default log(events / 3) + 2 log(p). Where
+            a few columns are clearly prognostic on their own, they pay only for a choice among those few.
         max_features: by default half the number of events.
         lams, n_lams, lam_min_ratio: as in `fit_path`.
         device, progress, options: as in `fit`.
@@ -90,15 +91,18 @@ class _Search:
         self.track, self.set, self.problem, self.charge = track, track.set, track.problem, charge
         self.always = np.flatnonzero(self.set.factor == 0).tolist()
         self.limit, self.mass = limit - len(self.always), self.problem.outcome._total_mass
-        events, scan = max(float(self.problem.sets.share.sum()), math.e), self.set.scan
+        events, scan = float(self.problem.sets.share.sum()), self.set.scan
         eligible = (scan.deviation > 0) & (self.set.factors > 0)
-        self.base = math.log(events)
+        self.base = max(math.log(events / 3), 2)
         self.full_charge = self.base + 2 * math.log(max(eligible.sum(), 1))
         # A column that would pay the full charge on its own is no chance find among p, but one of a few.
         gradient = track.entry * self.set.factors * self.set.scales
         self.prognostic = eligible & ((self.mass * gradient) ** 2 > self.full_charge * events * scan.deviation**2)
+        self.prognostic &= self.prognostic.sum() <= eligible.sum() / 4
         self.pool = int(self.prognostic.sum())
         self.seen: dict[frozenset[int], _Candidate] = {}
+        self.wide: list[tuple[frozenset[int], Array, int]] = []
+        self.visited: set[tuple[frozenset[int], int]] = set()
         self.refit(frozenset(), track.null.coef, 0)
 
     @property
@@ -139,15 +143,18 @@ class _Search:
             criterion = self.refit(frozenset(ranking[:size]), coef, point).criterion
             lowest, lowest_at = min((lowest, lowest_at), (criterion, size))
             size += 1
-        if len(ranking) <= 2 * self.best_size + 10:  # features that matter only together show no gain one by one
-            self.refit(frozenset(ranking), coef, point)
+        if len(ranking) > self.best_size + _OVERSHOOT:
+            self.wide.append((frozenset(ranking[: self.best_size + _SPARE]), coef, point))
 
     def finish(self) -> _Candidate:
         """Search locally, then look through all of X for columns that the working set lacks, until nothing improves."""
         usable = [each for each in self.seen.values() if each.criterion < math.inf]
         starts = sorted(usable, key=lambda candidate: candidate.criterion)[:_STARTS]
-        for start in [*starts, max(usable, key=lambda candidate: len(candidate.chosen))]:
-            self._descend(start)
+        # Many features of like strength hide each other and show little gain one by one, so also prune from above.
+        starts += [self.refit(*each) for each in self.wide[:: max(len(self.wide) // _STARTS, 1)]]
+        for start in starts:
+            if start.criterion < math.inf:
+                self._descend(start)
         while True:
             best = self.best
             self._widen(best)
@@ -173,7 +180,8 @@ class _Search:
         working.add(outside[np.argsort(-pull[outside] / working.scan.deviation[outside])[:_CANDIDATES]])
 
     def _descend(self, current: _Candidate) -> None:
-        while True:
+        while (current.chosen, len(self.set)) not in self.visited:
+            self.visited.add((current.chosen, len(self.set)))
             tried = [self.refit(move, current.solution.coef, current.origin) for move in self._moves(current)]
             best = min(tried, key=lambda candidate: candidate.criterion, default=current)
             if best.criterion >= current.criterion - 1e-6:

@@ -9,21 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import aligned_lines, kernel
 from .._cox import kernels as cox
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array
 from .._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, SLACK, TRUST
 from . import task as rules
 from .column_kernels import accumulate, copy, products
-from .newton_kernels import NO_CURVATURE, Shape, cost, minimise_model, shrink, slope, violation
+from .newton_kernels import NO_CURVATURE, STRIDE, Shape, cost, minimise_model, shrink, slope, violation
 from .task import Columns, Task
 
 _EPS = float(np.finfo(np.float64).eps)
 _SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over
 _MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
 _MOST_SPARSE_NEWTON = 300  # coefficients; LAMM steps on compressed columns are too cheap for a larger Hessian to pay
-_ALIGNMENT = 0.3  # a guess, checked at the end, at a column's largest correlation with a change in the residual
+_ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
+_WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
 
 # Rows of `Work.by_column` and `Work.by_row`.
 _GRADIENT, _DUE, _TRIAL, _PATTERN, _L1, _RIDGE, _MEMBER, _SPREAD = range(8)
@@ -53,7 +54,7 @@ def workspace(sets: RiskSets, task: Task) -> Work:
     by_column, by_row = np.empty((8, k)), np.empty((8, n))
     by_column[_SPREAD], by_row[_CHECKED], by_row[_OFFSET], by_row[_ZERO] = task.spread, 0, task.offset, 0
     lists = np.empty(k + 4, np.uint32), np.empty(k + 4), np.empty(k, np.uint32)
-    newton = np.empty((limit, limit)), np.empty((5, limit)), np.empty((limit + 1, limit))
+    newton = aligned_lines(limit, limit, STRIDE), aligned_lines(5, limit, STRIDE), np.empty((limit + 1, limit))
     return Work(by_column, by_row, *lists, *newton, state, np.empty_like(state), scratch)
 
 
@@ -85,7 +86,7 @@ def solve(
         status, steps, settled, strikes, size = rules.OUT_OF_RANGE, 0, 0, 0, size if convex else -1
         while loss < math.inf and cox.gradient(sets, work.state, work.scratch, residual):
             # The gradient, and whether to stop.
-            drift += _distance(residual, by_row[_CHECKED]) * _ALIGNMENT / task.mass
+            drift += _distance(residual, by_row[_CHECKED]) * (_ALIGNMENT if convex else _WARY_ALIGNMENT) / task.mass
             everything, changed, free, bound, scaled = steps == 0, steps == 0, 0, 0, 0.0
             while True:
                 count = _list_due(by_column, coef, drift, everything, size, work.listed)
@@ -129,7 +130,7 @@ def solve(
                     for b in range(a + 1):
                         work.hessian[a, b] = work.hessian[b, a] = work.factors[b] / task.mass
                 if size >= 0:
-                    goal = max(min(0.03 * kkt, kkt * kkt * 10 if renew else kkt), min(kkt, task.tol) * 0.1)
+                    goal = max(min(0.1 * kkt, kkt * kkt * 10 if renew else kkt), min(kkt, task.tol) * 0.25)
                     _load_model(by_column, coef, work.members, size, work.model)
                     minimise_model(shape, work.hessian, work.model, size, goal, free > 0, work.factor, work.listed)
                     _newton_trial(shape, by_column, coef, work.members, size, work.model, 1.0)
@@ -248,7 +249,7 @@ def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int
         excess = abs(by_column[_GRADIENT, j]) - by_column[_L1, j]
         if coef[j] == 0 and excess > 0:
             worst, violators = max(worst, excess), violators + 1
-    least = 0.4 * worst if violators > 16 + size // 2 else 0.0  # in a crowd, most vanish once the worst are in
+    least = 0.5 * worst if violators > 10 + size // 2 else 0.0  # in a crowd, most vanish once the worst are in
     for j in range(len(coef)):
         wanted = coef[j] != 0 or by_column[_L1, j] == 0 or abs(by_column[_GRADIENT, j]) - by_column[_L1, j] > least
         if wanted and not by_column[_MEMBER, j]:

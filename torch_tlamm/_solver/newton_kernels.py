@@ -9,6 +9,7 @@ from .._compiled import kernel
 from .._inputs import Array
 
 NO_CURVATURE = 1e-12  # relative to a column's variance
+STRIDE = 32  # lines are padded to this, with values that nothing reads, so that vector loops have no remainder
 
 
 class Shape(NamedTuple):
@@ -59,7 +60,7 @@ def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: 
     Coordinate descent finds the signs, and a linear solve takes over where it would crawl. `factor` and `support` are
     scratch space.
     """
-    coef, gradient, l1, ridge = model[0, :size], model[1, :size], model[2], model[3]
+    coef, gradient, l1, ridge = model[0], model[1, : (size + STRIDE - 1) // STRIDE * STRIDE], model[2], model[3]
     for _ in range(20):
         worst = 0.0
         for _ in range(4 + size // 6):
@@ -67,7 +68,7 @@ def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: 
             for a in range(size):
                 if hessian[a, a] + ridge[a] > NO_CURVATURE * model[4, a]:
                     curve, pull = hessian[a, a] + ridge[a], gradient[a] + ridge[a] * coef[a]
-                    new = shrink(coef[a] * curve - pull, slope(shape, abs(coef[a]), l1[a])) / curve
+                    new = shrink(coef[a] * curve - pull, slope(shape, abs(coef[a]), l1[a])) * (1 / curve)
                     if new != coef[a]:
                         worst = max(worst, abs(new - coef[a]) * curve)
                         _add_line(gradient, new - coef[a], hessian, a)

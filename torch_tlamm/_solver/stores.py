@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import use_kernels
+from .._compiled import aligned_lines, use_kernels
 from .._inputs import Array
 from .._matrix.sparse import SparseMatrix
 from .problem import Problem
@@ -17,7 +17,7 @@ _NO_ENTRIES = (np.empty(0), np.empty(0, dtype=np.uint32), np.empty(0, dtype=np.i
 class DenseStore:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.size = problem, 0
-        self.buffer = np.empty((0, problem.matrix.n_rows))
+        self.buffer = aligned_lines(0, problem.matrix.n_rows)  # a line may be longer than a column
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         """Take these columns and the other ranks'. Returns what was subtracted from each of this rank's."""
@@ -31,18 +31,18 @@ class DenseStore:
 
     def dense(self, subset: Any) -> Array:
         """(columns, n), with rows in the problem's order."""
-        return self.buffer[: self.size][subset]
+        return self.buffer[: self.size, : self.problem.matrix.n_rows][subset]
 
     def columns(self, subset: Any) -> Columns:
-        return Columns(self.dense(subset), *_NO_ENTRIES)
+        return Columns(self.buffer[: self.size][subset], *_NO_ENTRIES)
 
     def combine(self, support: Array, coef: Array) -> Array:
-        return np.einsum("j,ji->i", coef, self.buffer[support])
+        return np.einsum("j,ji->i", coef, self.dense(support))
 
     def _room(self, extra: int) -> Array:
         if self.size + extra > len(self.buffer):
             capacity = min(max(3 * (self.size + extra), _RESERVED), self.problem.matrix.n_columns)
-            held, self.buffer = self.buffer[: self.size], np.empty((capacity, self.buffer.shape[1]))
+            held, self.buffer = self.buffer[: self.size], aligned_lines(capacity, self.buffer.shape[1])
             self.buffer[: self.size] = held
         return self.buffer[self.size : self.size + extra]
 

@@ -26,7 +26,7 @@ LONGEST_STEP = 4.0  # a Newton step moves no log-hazard further than this plus h
 class Columns(NamedTuple):
     """k columns with rows in the problem's `order`: in `dense`, or else compressed in the other three."""
 
-    dense: Array  # (k, n)
+    dense: Array  # (k, at least n)
     values: Array
     rows: Array
     bounds: Array  # empty if dense

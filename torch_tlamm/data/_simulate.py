@@ -11,10 +11,11 @@ from .._cox.outcome import Outcome
 from .._inputs import Array, choice, count, finite_vector
 
 DESIGNS = ("independent", "constant", "autoregressive")
+_INTERVAL = 0.25
 
 
 def simulate(
-    n: int, p: int, design: str = "independent", seed: int = 0, *, coef: Any = None
+    n: int, p: int, design: str = "independent", seed: int = 0, *, coef: Any = None, visits: int = 1
 ) -> tuple[Tensor, Outcome, Tensor]:
     """Normal features, their outcome and the true coefficients, in float64.
 
@@ -24,12 +25,14 @@ def simulate(
         design: "independent", "constant" (correlation 0.5) or "autoregressive" (correlation 0.95^|i - j|).
         seed: the only source of randomness; global generators are not touched.
         coef: the leading coefficients, with zeros after them. By default ten of 0.8.
+        visits: above 1, features are drawn anew at times 0, 0.25, 0.5 and so on, and rows are start-stop rows.
     """
     n, p, design = count("n", n), count("p", p), choice("design", design, DESIGNS)
     leading = np.full(min(p, 10), 0.8) if coef is None else finite_vector("coef", coef)
     if len(leading) > p:
         raise ValueError(f"coef has {len(leading)} values, but p is {p}.")
-    rng = np.random.default_rng(seed)
+    rng, subjects = np.random.default_rng(seed), n
+    n *= count("visits", visits)
     X = rng.standard_normal((n, p))
     if design == "constant":
         X += rng.standard_normal((n, 1))
@@ -40,7 +43,21 @@ def simulate(
     truth = np.zeros(p)
     truth[: len(leading)] = leading
     outcome = draw_outcome(X[:, : len(leading)] @ truth[: len(leading)], rng)
+    if visits > 1:
+        rows, outcome = _follow_up(outcome, subjects, visits)
+        X = X[rows]
     return torch.from_numpy(X), outcome, torch.from_numpy(truth)
+
+
+def _follow_up(waits: Outcome, subjects: int, visits: int) -> tuple[Array, Outcome]:
+    """Chain each subject's exponential waits: one that outlasts its interval is cut there, and the next begins."""
+    event, wait = (each.reshape(subjects, visits) for each in waits._columns[:2])
+    start = np.broadcast_to(_INTERVAL * np.arange(visits), wait.shape)
+    ends = wait < _INTERVAL
+    ends[:, -1] = True
+    rows = ends.cumsum(1) == ends
+    stop = np.maximum(start + np.where(ends, wait, _INTERVAL), np.nextafter(start, np.inf))
+    return rows.ravel(), Outcome((event & ends)[rows], stop[rows], start[rows], subject=rows.nonzero()[0])
 
 
 def draw_outcome(log_hazard: Array, rng: np.random.Generator) -> Outcome:

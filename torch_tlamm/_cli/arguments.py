@@ -1,0 +1,107 @@
+"""Flags and config files."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._options import DATA_OPTIONS, FILE_OPTIONS, MODEL_OPTIONS, Option, checked_settings
+
+_OVERWRITE = {"overwrite": Option("replace an earlier result", bool, default=False)}
+_COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] = {
+    "fit": (
+        "select features from a cohort table; write the model, coefficients and plots",
+        ("table",),
+        {
+            "columns": DATA_OPTIONS,
+            "files": FILE_OPTIONS,
+            "model": MODEL_OPTIONS,
+            "output": {
+                "out": Option("the folder for the results"),
+                **_OVERWRITE,
+                "quiet": Option("show no progress bar", bool, default=False),
+            },
+        },
+    ),
+    "predict": (
+        "risk scores and survival for the rows of a new table, as CSV",
+        ("model", "table"),
+        {
+            "files": {"model": Option("a model.pt written by fit"), **FILE_OPTIONS},
+            "output": {
+                "times": Option("times at which to give survival", list),
+                "out": Option("a file to write, in place of standard output"),
+                **_OVERWRITE,
+            },
+        },
+    ),
+    "simulate": (
+        "write a simulated cohort in which the first ten features matter",
+        ("out",),
+        {
+            "cohort": {
+                "out": Option("the CSV file to write"),
+                "n": Option("subjects", int, default=300),
+                "p": Option("features", int, default=500),
+                "design": Option("correlation", choices=("independent", "constant", "autoregressive"), default="independent"),
+                "seed": Option("decides the data", int, default=0),
+                **_OVERWRITE,
+            }
+        },
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torch-tlamm: error: {message}. See '{self.prog} --help'.\n")
+
+
+def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
+    """The command and its settings: defaults, then the config file, then the flags."""
+    parser = _Parser(prog="torch-tlamm", description="Sparse Cox regression by the two-stage LAMM algorithm.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="command")
+    for name, (summary, positional, groups) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("--config", help="a YAML file whose keys are the flags' names; flags override it")
+        for title, options in groups.items():
+            group = command.add_argument_group(title)
+            for key, option in options.items():
+                _add(command if key in positional else group, key, option, key in positional)
+    commands.add_parser("train", help="run a Lightning experiment from a YAML config (see 'train --help')")
+    flags = vars(parser.parse_args(words))
+    name, config = flags.pop("command"), flags.pop("config")
+    options = {key: option for group in _COMMANDS[name][2].values() for key, option in group.items()}
+    settings = {key: option.default for key, option in options.items()}
+    settings |= _read_config(config, options) if config else {}
+    settings |= {key: value for key, value in flags.items() if value is not None}
+    for key in _COMMANDS[name][1]:
+        if settings[key] is None:
+            parser.error(f"{name} needs {options[key].help}")
+    return name, settings
+
+
+def _add(parser: Any, key: str, option: Option, positional: bool) -> None:
+    text = option.help + (f" (default: {option.default})" if option.default not in (None, False) or key == "seed" else "")
+    flag = "--" + key.replace("_", "-")
+    if positional:
+        parser.add_argument(key, nargs="?", help=text)
+    elif option.kind is bool:
+        parser.add_argument(flag, action="store_true", default=None, help=text)
+    elif option.kind is list:
+        parser.add_argument(flag, nargs="+", action="extend", metavar="X", help=text)
+    else:
+        parser.add_argument(flag, type=option.kind, choices=option.choices, metavar=None if option.choices else "X", help=text)
+
+
+def _read_config(file: str, options: dict[str, Option]) -> dict[str, Any]:
+    import yaml
+
+    try:
+        content = yaml.safe_load(Path(file).read_bytes())
+    except FileNotFoundError:
+        raise ValueError(f"There is no config file {file}.") from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from None
+    return checked_settings({} if content is None else content, options)

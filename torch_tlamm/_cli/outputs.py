@@ -1,0 +1,71 @@
+"""Results on disk: whole or not at all, never over an earlier result unasked, and safe in a spreadsheet."""
+
+import csv
+import io
+import os
+import re
+import sys
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from shutil import rmtree
+from typing import Any
+
+from .._files import write_atomically
+
+# Formulas; gene names that become dates; digits that would lose zeros, precision or their form.
+_NOT_KEPT_AS_TEXT = re.compile(
+    r"[=+\-@\t\r].*|(jan|feb|mar|march|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)-?\d{1,2}"
+    r"|0\d+|\d{12,}|\d+e[+-]?\d+|\d+[-/]\d+([-/]\d+)?",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def as_text(name: str) -> str:
+    """With a leading apostrophe where a spreadsheet would run or rewrite it. The table reader takes that off again."""
+    return f"'{name}" if _NOT_KEPT_AS_TEXT.fullmatch(name) else name
+
+
+def write_csv(file: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """To standard output if there is no file."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (header, *rows))
+    content = stream.getvalue()
+    if file is None:
+        sys.stdout.write(content)
+        return
+    with write_atomically(file) as target:
+        target.write(content.encode("utf-8" if content.isascii() else "utf-8-sig"))  # Excel needs the mark
+
+
+def refuse_earlier(files: Iterable[Path], overwrite: bool) -> None:
+    for file in files:
+        if file.is_dir():
+            raise ValueError(f"{file} is a folder. Name a file.")
+        if file.exists() and not overwrite:
+            raise ValueError(f"{file} already exists. Choose another place, or pass --overwrite to replace it.")
+
+
+@contextmanager
+def staged_folder(folder: Path, ours: Sequence[str]) -> Iterator[Path]:
+    """A folder to write into, whose files replace an earlier result only once all are there. Other files stay."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file. --out must name a folder.")
+    home = folder if folder.exists() else folder.absolute().parent
+    home.mkdir(parents=True, exist_ok=True)
+    stage = home / f".torch-tlamm-{uuid.uuid4().hex[:8]}"
+    stage.mkdir()
+    try:
+        yield stage
+        if not folder.exists():
+            stage.rename(folder)
+            return
+        for name in ours:
+            if (stage / name).exists():
+                os.replace(stage / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    finally:
+        rmtree(stage, ignore_errors=True)

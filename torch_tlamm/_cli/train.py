@@ -1,0 +1,42 @@
+"""`torch-tlamm train`: a `LightningCLI` over `CoxModule` and `SurvivalDataModule`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from ..lightning import CoxModule, SurvivalDataModule
+
+
+class _Experiment(LightningCLI):
+    def add_arguments_to_parser(self, parser: Any) -> None:
+        parser.add_argument("--ckpt_path", type=str | None, default=None, help="A checkpoint to resume from.")
+
+
+def run(words: list[str]) -> None:
+    warnings.filterwarnings("ignore", ".*args parameter is intended to run from within Python.*")
+    try:
+        experiment = _Experiment(
+            CoxModule,
+            SurvivalDataModule,
+            args=words,
+            run=False,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            save_config_kwargs={"overwrite": True},
+            parser_kwargs={"prog": "torch-tlamm train"},
+        )
+        trainer, module, resume = experiment.trainer, experiment.model, experiment.config["ckpt_path"]
+        if resume is not None and not Path(resume).is_file():
+            raise ValueError(f"There is no checkpoint {resume}. Look in the run's checkpoints folder.")
+        trainer.fit(module, experiment.datamodule, ckpt_path=resume)
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error
+    optimizer: Any = trainer.optimizers[0]
+    names = experiment.datamodule.feature_names if module.encoder is None else None
+    selected = [names[j] if names else j for j in module.coef.nonzero().flatten().tolist()]
+    folder = trainer.log_dir  # all ranks must ask
+    trainer.print(f"Head: {optimizer.status} in stage {optimizer.stage}, {len(selected)} features: {selected}")
+    trainer.print(f"Logs and checkpoints are in {folder}.")

@@ -1,0 +1,1 @@
+"""A sparse head on a network's features: whole-cohort refits and the encoder's gradient. Knows nothing of Lightning."""

@@ -1,0 +1,100 @@
+"""What the encoder is trained on, and its exact gradient over a cohort too large for one backward pass."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from .._cox.head import CoxHead, inverse, moments, without_autocast
+from .._cox.loss import CoxPartialLikelihood
+from .._cox.outcome import Outcome
+from .._inputs import to_tensor, wide_dtype
+from .._ranks import average_
+from .cohort import Rows
+
+Encoded = Iterable[tuple[Tensor, Outcome]]
+
+
+def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, probe_weight: float, ties: str) -> Tensor:
+    """The sparse head's loss with its weight held fixed, plus a dense probe's.
+
+    A zero in the head sends its feature no gradient, so it could never become useful; the probe sends one to all.
+    Features are standardised inside the graph, so that scaling them up gains nothing.
+    """
+    loss, outcome = CoxPartialLikelihood(ties), rows.outcome
+    with without_autocast(features.device):
+        features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
+        if head.standardize and outcome._total_mass:
+            mean, scale = moments(features, to_tensor(outcome._mass, features.device, features.dtype))
+            features = (features - mean) * inverse(scale)
+        sparse, dense = (features @ weight.to(features.dtype) for weight in (head.weight.detach(), probe))
+        return loss(sparse, outcome) + probe_weight * loss(dense, outcome)
+
+
+def backward_in_chunks(
+    encoder: nn.Module,
+    encode: Callable[[], Encoded],
+    loss_of: Callable[[Tensor, list[Outcome]], Tensor],
+    scale: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """Backpropagate a loss of all batches' features while holding the graph of one batch at a time.
+
+    The first sweep keeps no graph and gives the loss's gradient in the features. The second repeats it, dropout masks
+    included, and sends each batch its part.
+    """
+    with _rehearsal(encoder), torch.no_grad():
+        chunks, outcomes = zip(*encode(), strict=True)
+    torch.clear_autocast_cache()  # casts made without a graph must not be reused with one
+    features = torch.cat(chunks).to(wide_dtype(chunks[0].dtype)).requires_grad_()
+    loss = loss_of(features, list(outcomes))
+    scale(loss).backward()
+    assert features.grad is not None
+    pulls = features.grad.split([len(chunk) for chunk in chunks])
+    for (again, _), chunk, pull in zip(encode(), chunks, pulls, strict=True):
+        if again.shape != chunk.shape or (again.detach() - chunk).abs().max() > 0.05 * chunk.abs().max():
+            raise RuntimeError(
+                "exact_gradient needs the training loader to give the same batches twice in a row. Use "
+                "SurvivalDataModule, or a loader without its own generator or persistent workers."
+            )
+        again.backward(pull.to(again.dtype))
+        torch.clear_autocast_cache()
+    return loss.detach()
+
+
+def average_gradients(params: Iterable[Tensor]) -> None:
+    """Over ranks, in one exchange. A parameter that no rank reached keeps no gradient."""
+    params = list(params)
+    dtype = wide_dtype(*(param.dtype for param in params))
+    parts = [(torch.zeros_like(param) if param.grad is None else param.grad).flatten().to(dtype) for param in params]
+    reached = torch.tensor([param.grad is not None for param in params], dtype=dtype, device=params[0].device)
+    *means, reached = average_(torch.cat([*parts, reached])).split([*map(len, parts), len(params)])
+    for param, mean, used in zip(params, means, reached.tolist(), strict=True):
+        param.grad = mean.view(param.shape).to(param.dtype) if used else None
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode and no graph, after which each submodule gets its own mode back."""
+    modes = [(each, each.training) for each in module.modules()]
+    module.eval()
+    torch.clear_autocast_cache()  # it would hide the optimizer's last update
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        torch.clear_autocast_cache()
+        for each, mode in modes:
+            each.training = mode
+
+
+@contextmanager
+def _rehearsal(encoder: nn.Module) -> Iterator[None]:
+    """Leave no trace in the random generators or in buffers such as batch norm's."""
+    device = next(encoder.parameters()).device
+    buffers = [(buffer, buffer.clone()) for buffer in encoder.buffers()]
+    on_cpu = device.type == "cpu"
+    with torch.random.fork_rng([] if on_cpu else [device], device_type="cuda" if on_cpu else device.type):
+        yield
+    for buffer, saved in buffers:
+        buffer.copy_(saved)

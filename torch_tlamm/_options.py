@@ -1,0 +1,82 @@
+"""The settings that flags and config files share. It imports nothing slow, so that `--help` is quick."""
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+
+class Option(NamedTuple):
+    help: str
+    kind: Callable[[Any], Any] = str  # list for several names, bool for a switch
+    choices: tuple[str, ...] | None = None
+    default: Any = None
+
+
+FILE_OPTIONS = {
+    "table": Option("a CSV, TSV (either may be gzipped), Parquet or xlsx file"),
+    "outcomes": Option("a second table with the outcome and clinical columns, joined on --id"),
+    "id": Option("the column of sample names (default: the first column, where one is needed)"),
+    "transpose": Option("the table is features x samples (found by itself with --outcomes)", bool, default=False),
+    "missing": Option("what to do about missing values (default: error)", choices=("error", "drop", "impute")),
+    "na_values": Option("further words that mean a missing value", list),
+    "encoding": Option("the text encoding, such as cp1250, if it is not Unicode"),
+    "decimal": Option("the decimal mark, if the file leaves it in doubt", choices=(".", ",")),
+    "sheet": Option("the xlsx sheet, if there are several"),
+}
+DATA_OPTIONS = {
+    "time": Option("the column of follow-up times"),
+    "event": Option("the column that says whether follow-up ended in an event"),
+    "event_value": Option("the values that mean an event; any other means censored", list),
+    "start": Option("the column of entry times, for start-stop rows"),
+    "strata": Option("the column of stratum labels"),
+    "weight": Option("the column of case weights"),
+    "subject": Option("the column that ties rows to a subject"),
+    "offset": Option("a column added to the log-hazard as it is"),
+    "ignore": Option("columns to leave out", list),
+    "unpenalised": Option("columns that always stay in the model", list),
+    "categorical": Option("columns to dummy-code whatever they hold", list),
+    "covariates": Option("columns of the --outcomes table to use as features", list),
+}
+MODEL_OPTIONS = {
+    "penalty": Option("the penalty", choices=("mcp", "scad", "lasso"), default="mcp"),
+    "selection": Option("cv predicts best, ic finds the true features best", choices=("cv", "ic"), default="cv"),
+    "lam": Option("a fixed penalty strength, in place of --selection", float),
+    "gamma": Option("a fixed concavity parameter", float),
+    "l1_ratio": Option("the share of lam that is not ridge", float, default=1.0),
+    "ties": Option("the treatment of tied times", choices=("efron", "breslow"), default="efron"),
+    "folds": Option("cross-validation folds", int, default=5),
+    "scoring": Option("the cross-validated score", choices=("likelihood", "concordance"), default="likelihood"),
+    "rule": Option("how the scores pick a model", choices=("sparse", "best", "1se"), default="sparse"),
+    "seed": Option("decides the folds", int, default=0),
+    "device": Option("where to compute, such as cuda", default="cpu"),
+}
+
+
+def checked_settings(settings: Any, options: dict[str, Option]) -> dict[str, Any]:
+    """A config's values in their options' types. Keys may use - or _."""
+    if not isinstance(settings, dict):
+        raise ValueError("The settings must be 'name: value' pairs, with the names of the flags.")
+    checked = {}
+    for key, value in settings.items():
+        name = str(key).replace("-", "_")
+        if name not in options:
+            close = get_close_matches(name, options, 1)
+            raise ValueError(f"There is no setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Use: {', '.join(options)}."))
+        if value is not None:
+            checked[name] = _converted(name, value, options[name])
+    return checked
+
+
+def _converted(name: str, value: Any, option: Option) -> Any:
+    if option.kind is list:
+        return [str(each) for each in (value if isinstance(value, list | tuple) else [value])]
+    try:
+        if isinstance(value, list | dict) or isinstance(value, bool) != (option.kind is bool):
+            raise ValueError
+        converted = value if option.kind is bool else option.kind(str(value))
+    except ValueError:
+        wanted = {str: "text (put it in quotes)", bool: "true or false", int: "a whole number"}.get(option.kind, "a number")  # type: ignore[call-overload]
+        raise ValueError(f"The setting {name} must be {wanted}, got {value!r}.") from None
+    if option.choices and converted not in option.choices:
+        raise ValueError(f"The setting {name} must be one of {', '.join(option.choices)}, got {value!r}.")
+    return converted

@@ -1,0 +1,95 @@
+"""Tell numbers, missing values and text apart, as people write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._inputs import Array
+from .table import key, tidy
+
+_MISSING = ("", "NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", ".", "-", "--", "\u2013", "\u2014", "?", "[Not Available]")
+_PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands separator
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark, group = re.escape(decimal), "[ '\u2019" + ("," if decimal == "." else ".") + "]"
+    return re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def _signed(cell: str) -> str:
+    return tidy(cell).replace("\u2212", "-")
+
+
+def find_decimal(cells: Iterable[str], source: str, semicolons: bool) -> str:
+    """The decimal mark that most cells can only be read with."""
+    votes, doubtful = {".": 0, ",": 0}, ""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            cell = _signed(cell)
+            if match := _DOUBTFUL.fullmatch(cell):
+                doubtful = cell if match[1] == "," or semicolons else doubtful
+            else:
+                for decimal, pattern in _NUMBER.items():
+                    votes[decimal] += bool(pattern.fullmatch(cell))
+    if doubtful and not any(votes.values()):
+        raise ValueError(
+            f"In {source}, {doubtful!r} may have a decimal mark or a thousands separator, and no other number tells. "
+            "Say which is the decimal mark with --decimal . or --decimal ,"
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+class CellReader:
+    """Reads rows of text. Columns that have held only plain numbers go through Arrow's parser whole."""
+
+    def __init__(self, width: int, decimal: str, na_values: Sequence[str], spelled: Sequence[int]) -> None:
+        self.decimal, self.missing = decimal, {key(word) for word in (*_MISSING, *na_values)}
+        self.missing_as_written = pa.array([*_MISSING, *na_values], pa.string())
+        self.spelled = np.zeros(width, dtype=bool)  # columns whose spelling is kept, since "007" may be a label
+        self.spelled[list(spelled)] = True
+        self.wordy = self.spelled.copy()
+
+    def read(self, cells: list[str]) -> tuple[Array, Array, Array]:
+        """For whole rows laid end to end: the numbers, and the positions and content of the text cells."""
+        width, written = len(self.wordy), pa.array(cells, pa.string())
+        plain = pc.ascii_trim_whitespace(written)
+        absent = pc.is_in(plain, self.missing_as_written).to_numpy(zero_copy_only=False)
+        if self.decimal == ",":
+            plain = pc.replace_substring(pc.replace_substring(plain, ".", "#"), ",", ".")
+        slow = np.tile(self.wordy, len(cells) // width) & ~absent
+        try:
+            numbers = self._cast(plain, slow | absent)
+        except pa.ArrowInvalid:
+            slow |= ~pc.match_substring_regex(plain, _PLAIN).to_numpy(zero_copy_only=False) & ~absent
+            numbers = self._cast(plain, slow | absent)
+        places = np.flatnonzero(slow)
+        distinct = written.take(places).dictionary_encode()
+        read = [self._read_one(cell) for cell in distinct.dictionary.to_pylist()]
+        which = distinct.indices.to_numpy()
+        numbers[places] = np.array([value for value, _ in read], dtype=np.float64)[which]
+        texts = np.array([text for _, text in read], dtype=object)[which]
+        words = np.isnan(numbers[places]) & (texts != "")
+        self.wordy |= np.bincount(places[words] % width, minlength=width) > len(cells) // width // 2
+        kept = words | (self.spelled[places % width] & (texts != ""))
+        return numbers.reshape(-1, width), places[kept], texts[kept]
+
+    @staticmethod
+    def _cast(cells: pa.Array, skipped: Array) -> Array:
+        wanted = pc.if_else(pa.array(skipped), pa.scalar(None, pa.string()), cells)
+        return wanted.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+
+    def _read_one(self, cell: str) -> tuple[float, str]:
+        if key(cell) in self.missing:
+            return math.nan, ""
+        text = _signed(cell)
+        if _NUMBER[self.decimal].fullmatch(text):
+            return float(re.sub(rf"[^\deE+{self.decimal}-]", "", text).replace(",", ".")), tidy(cell)
+        return float(text) if text.lower().lstrip("+-") in ("inf", "infinity") else math.nan, tidy(cell)

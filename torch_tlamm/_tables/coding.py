@@ -1,0 +1,141 @@
+"""Turn a table's columns into features, and remember how, so that new data is coded alike."""
+
+import re
+from collections import Counter
+from typing import Any, TypedDict
+
+import numpy as np
+
+from .._inputs import Array, listing
+from .._warnings import warn
+from .table import Table, key, number_label
+
+_MOST_LEVELS = 50
+_ID_NAME = re.compile(r"(^|[\W_])(id|index|barcode|mrn|pid)$|^(patient|sample|subject|case|row)(id|no|nr|number)?$", re.I)
+
+
+class Coded(TypedDict):
+    """One source column. This is stored with a model."""
+
+    column: str
+    levels: list[str] | None  # for a dummy-coded column; the first is the reference
+    fill: Any  # what stands in for a missing value, if they were imputed
+
+
+def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -> tuple[list[int], set[int]]:
+    """The columns that make features, and which of them are dummy-coded. Names of samples are left out."""
+    numbers, words = table.numbers, table.word_counts
+    counted = np.count_nonzero(~np.isnan(numbers), axis=0)
+    with np.errstate(invalid="ignore"):
+        spans = numbers.max(0) - numbers.min(0)
+    kept, coded, like_ids, strays = [], set(), [], []
+    for j in candidates:
+        if j in categorical:
+            coded.add(j)
+        elif not table.names[j]:
+            if j and (counted[j] or words[j]):
+                like_ids.append(f"unnamed column {j + 1}")
+            continue
+        elif words[j]:
+            values = numbers[:, j][~np.isnan(numbers[:, j])]
+            if (counted[j] >= words[j] or len(np.unique(values)) > 10) and not _ID_NAME.search(table.names[j]):
+                strays.append(j)
+                continue
+            levels = len({key(label) for label in table.labels(j) if label})
+            if levels > _MOST_LEVELS or levels > max((counted[j] + words[j]) / 2, 3) or _ID_NAME.search(table.names[j]):
+                like_ids.append(table.names[j])
+                continue
+            coded.add(j)
+        elif (spans[j] == len(table) - 1 or _ID_NAME.search(table.names[j])) and _counts_rows(numbers[:, j]):
+            like_ids.append(table.names[j])
+            continue
+        kept.append(j)
+    refuse_words(table, strays, "or dummy-code the column with --categorical, or leave it out with --ignore")
+    if like_ids:
+        warn(
+            f"Left out, as they look like ids or free text: {listing(like_ids)}. Name them with --id or --ignore to "
+            "confirm, or with --categorical to dummy-code them."
+        )
+    twice = [name for name, times in Counter(table.names[j] for j in kept).items() if times > 1]
+    if twice:
+        raise ValueError(f"{table.source} has more than one column named {listing(twice)}. Rename them, or use --ignore.")
+    return kept, coded
+
+
+def _counts_rows(values: Array) -> bool:
+    return len(values) > 8 and bool((values == values.round()).all()) and len(np.unique(values)) > len(values) * 0.9
+
+
+def refuse_words(table: Table, columns: list[int], alternative: str = "") -> None:
+    wordy = [j for j in columns if table.word_counts[j]]
+    if wordy:
+        cells = [f"{table.names[j]!r} has {table.first_word(j)}" for j in wordy[:3]]
+        more = f", and so do {len(wordy) - 3} more columns" if len(wordy) > 3 else ""
+        raise ValueError(
+            f"In {table.source}, numbers are expected but {'; '.join(cells)}{more}. Correct the cells, or name words "
+            f"that mean a missing value with --na-values{', ' * bool(alternative)}{alternative}."
+        )
+
+
+def find_missing(table: Table, columns: list[int]) -> Array:
+    """(rows, columns)."""
+    missing = np.isnan(table.numbers)
+    missing[table.text_rows, table.text_columns] = False
+    return missing[:, columns]
+
+
+def refuse_missing(table: Table, columns: list[int], missing: Array, remedy: str) -> None:
+    counts = missing.sum(0)
+    if counts.any():
+        named = [f"{table.names[columns[j]]} ({counts[j]})" for j in np.flatnonzero(counts)]
+        raise ValueError(
+            f"{table.source} has missing values in {listing(named, 8)}, first in row "
+            f"{table.lines[missing.any(1).argmax()]}. {remedy}"
+        )
+
+
+def level_keys(table: Table, column: int) -> list[str | None]:
+    """Labels as they are matched: "2.0" is "2", and "Male " is "male"."""
+    pairs = zip(table.labels(column), table.numbers[:, column].tolist(), strict=True)
+    return [label and (key(label) if value != value else number_label(value)) for label, value in pairs]
+
+
+def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool) -> list[Coded]:
+    """Levels are sorted. Imputing takes a column's median, or its commonest level."""
+    coding = []
+    for j in columns:
+        if j in coded:
+            seen = Counter(level for level in level_keys(table, j) if level)
+            levels = sorted(seen)
+            fill: Any = max(levels, key=seen.__getitem__, default=None)
+        else:
+            levels, fill = None, None
+            if impute:
+                values = table.numbers[:, j][~np.isnan(table.numbers[:, j])]
+                fill = float(np.median(values)) if len(values) else 0.0
+        coding.append(Coded(column=table.names[j], levels=levels, fill=fill if impute else None))
+    return coding
+
+
+def feature_names(coded: Coded) -> list[str]:
+    return [coded["column"]] if coded["levels"] is None else [f"{coded['column']}={level}" for level in coded["levels"][1:]]
+
+
+def apply_coding(table: Table, columns: list[int], coding: list[Coded]) -> Array:
+    """(rows, features), in the order of the coding."""
+    sizes = [1 if each["levels"] is None else max(len(each["levels"]) - 1, 0) for each in coding]
+    X = table.numbers.take(np.repeat(np.array(columns, dtype=np.intp), sizes), axis=1)
+    gaps = np.isnan(X).any(0)
+    for j, each, end, size in zip(columns, coding, np.cumsum(sizes).tolist(), sizes, strict=True):
+        if each["levels"] is not None:
+            labels = [level or each["fill"] for level in level_keys(table, j)]
+            unknown = sorted({label for label in labels if label} - set(each["levels"]))
+            if unknown:
+                raise ValueError(
+                    f"The column {each['column']!r} of {table.source} holds {listing(unknown)}, which the model never "
+                    f"saw. It knows {listing(each['levels'], 10)}."
+                )
+            X[:, end - size : end] = np.array(labels, dtype=object)[:, None] == np.array(each["levels"][1:], dtype=object)
+        elif gaps[end - 1]:
+            X[np.isnan(X[:, end - 1]), end - 1] = each["fill"]
+    return X

@@ -1,0 +1,174 @@
+"""Callbacks for any LightningModule that has one `TLAMMOptimizer`."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from pytorch_lightning import Callback
+
+from .._inputs import count, number
+from .._optim.optimizer import TLAMMOptimizer
+from . import _guards
+
+if TYPE_CHECKING or find_spec("lightning") is None:
+    _Base = Callback
+else:
+    from lightning.pytorch import Callback as _OtherCallback
+
+    class _Base(Callback, _OtherCallback):
+        """The two namespaces have distinct classes, and each Trainer looks for its own."""
+
+
+_FORMAT_VERSION = 1
+
+
+class _Watcher(_Base):
+    """Finds the optimizer, and acts once for each batch in which it looked at the loss.
+
+    Decisions use only the optimizer's progress, which is the same on all ranks.
+    """
+
+    optimizer: TLAMMOptimizer
+
+    def __init__(self) -> None:
+        self._state: dict[str, Any] = self._fresh()
+
+    def _fresh(self) -> dict[str, Any]:
+        return {"version": _FORMAT_VERSION, "readings": 0, "streak": 0}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: list(value) if isinstance(value, list) else value for name, value in self._state.items()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["version"] > _FORMAT_VERSION:
+            raise ValueError(f"This checkpoint's {type(self).__name__} state is from a newer release. Upgrade torch_tlamm.")
+        self._state = dict(state_dict)
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            _guards.refuse_corrupting_settings(trainer, pl_module)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """The first hook that runs after a checkpoint's optimizer state is restored."""
+        found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, TLAMMOptimizer)]
+        if len(found) != 1:
+            raise ValueError(f"{type(self).__name__} needs configure_optimizers to give one TLAMMOptimizer, not {len(found)}.")
+        self.optimizer = found[0]
+        self.optimizer.distributed |= trainer.world_size > 1
+        _guards.refuse_autocast_outside_head(trainer, pl_module, self.optimizer)
+        _guards.refuse_padding(trainer.train_dataloader)
+        if not self.optimizer._progress["n_readings"]:
+            self._state = self._fresh()
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:  # type: ignore[override]
+        readings = self.optimizer._progress["n_readings"]
+        if readings != self._state["readings"]:
+            self._state["readings"] = readings
+            self._on_reading(trainer, pl_module)
+
+    def _on_reading(self, trainer: Any, module: Any) -> None:
+        raise NotImplementedError
+
+    def _held_for(self, met: bool, patience: int) -> bool:
+        self._state["streak"] = self._state["streak"] + 1 if met else 0
+        return self._state["streak"] >= patience
+
+
+class StageSwitch(_Watcher):
+    """Starts stage two, in place of the optimizer's `auto_advance`: when stage one ends, or sooner if a limit is met.
+
+    Args:
+        kkt_residual: switch once the KKT residual is at most this.
+        step_size: switch once a step is at most this long.
+        max_steps: switch after this many accepted steps, without patience.
+        patience: for how many checks in a row the condition must hold.
+    """
+
+    def __init__(
+        self,
+        kkt_residual: float | None = None,
+        step_size: float | None = None,
+        max_steps: int | None = None,
+        patience: int = 1,
+    ) -> None:
+        super().__init__()
+        self.kkt_residual = None if kkt_residual is None else number("kkt_residual", kkt_residual, 0)
+        self.step_size = None if step_size is None else number("step_size", step_size, 0)
+        self.max_steps = None if max_steps is None else count("max_steps", max_steps)
+        self.patience = count("patience", patience)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        super().on_train_start(trainer, pl_module)
+        self.optimizer._settings["auto_advance"] = False
+
+    def _on_reading(self, trainer: Any, module: Any) -> None:
+        optimizer, progress = self.optimizer, self.optimizer._progress
+        if optimizer._in_last_stage or optimizer.finished or progress["held"]:
+            return
+        limits = ((optimizer.kkt_residual, self.kkt_residual), (progress["step_size"], self.step_size))
+        met = optimizer._stage_is_over() or any(limit is not None and value <= limit for value, limit in limits)
+        spent = self.max_steps is not None and progress["stage_steps"] >= self.max_steps
+        if self._held_for(met, self.patience) or spent:
+            optimizer.advance_stage()
+
+
+class ConvergenceStop(_Watcher):
+    """Stops training when the last stage ends, and warns if training ends before that.
+
+    While an encoder moves the features, it waits for a refit that finds the head already at rest.
+
+    Args:
+        tol: stop at this KKT residual, if it is looser than the optimizer's.
+        patience: for how many checks in a row `tol` must hold.
+    """
+
+    def __init__(self, tol: float | None = None, patience: int = 1) -> None:
+        super().__init__()
+        self.tol = None if tol is None else number("tol", tol, 0)
+        self.patience = count("patience", patience)
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:  # type: ignore[override]
+        super().on_train_batch_end(trainer, pl_module, *batch)
+        fixed = self.optimizer._progress["drift"] is None
+        if (fixed and self.optimizer.finished) or self._state["streak"] >= self.patience:
+            trainer.should_stop = True  # on every batch, since a checkpoint does not keep the flag
+
+    def _on_reading(self, trainer: Any, module: Any) -> None:
+        optimizer, progress = self.optimizer, self.optimizer._progress
+        residual = max(optimizer.kkt_residual, progress["drift"] or 0)
+        tol = self.tol if self.tol is not None else -1 if progress["drift"] is None else optimizer._settings["tol"]
+        self._held_for(optimizer._in_last_stage and not progress["held"] and residual <= tol, self.patience)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._state["streak"] < self.patience:
+            _guards.warn_if_unfinished(self.optimizer)
+
+
+class TLAMMMonitor(_Watcher):
+    """Records stage, phi, objective, kkt_residual and nonzeros after each batch with an accepted step, never a trial.
+
+    They go to `history`, and as `tlamm/<name>` to the loggers and the callback metrics.
+
+    Args:
+        prog_bar: also show them on the progress bar.
+    """
+
+    def __init__(self, prog_bar: bool = False) -> None:
+        super().__init__()
+        self.prog_bar = prog_bar
+
+    def _fresh(self) -> dict[str, Any]:
+        return {**super()._fresh(), "history": []}
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """The records so far, each with its `step`. A checkpoint keeps them."""
+        return self._state["history"]
+
+    def _on_reading(self, trainer: Any, module: Any) -> None:
+        if self.optimizer.n_steps > (self.history[-1]["step"] if self.history else 0):
+            record = self.optimizer._snapshot()
+            self.history.append({"step": self.optimizer.n_steps, **record})
+            metrics = {f"tlamm/{name}": float(value) for name, value in record.items()}
+            module.log_dict(metrics, prog_bar=self.prog_bar, logger=False, on_step=True, on_epoch=False, batch_size=1)
+            for logger in trainer.loggers:
+                logger.log_metrics(metrics, step=trainer.global_step)
