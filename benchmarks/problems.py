@@ -82,7 +82,11 @@ class Problem:
 def read_cohort(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A CSV file with columns `time`, `event` and numeric features."""
     table = pd.read_csv(path)
-    return table.drop(columns=["time", "event"]).to_numpy(float), table["event"].to_numpy(bool), table["time"].to_numpy(float)
+    return (
+        table.drop(columns=["time", "event"]).to_numpy(float),
+        table["event"].to_numpy(bool),
+        table["time"].to_numpy(float),
+    )
 
 
 def make(name: str, table: Path | None = None) -> Problem:
@@ -98,7 +102,14 @@ def make(name: str, table: Path | None = None) -> Problem:
         X = rng.standard_normal((100_000, 1000))
         start = rng.integers(0, 2000, len(X)).astype(float)
         wait, span = np.ceil(rng.exponential(1000 * np.exp(-0.3 * X[:, :10].sum(1)))), rng.integers(50, 600, len(X))
-        problem = Problem(X, wait <= span, start + np.minimum(wait, span), start, rng.integers(0, 5, len(X)), rng.uniform(0.5, 1.5, len(X)))
+        problem = Problem(
+            X,
+            wait <= span,
+            start + np.minimum(wait, span),
+            start,
+            rng.integers(0, 5, len(X)),
+            rng.uniform(0.5, 1.5, len(X)),
+        )
     else:
         n, p = map(int, name.removesuffix("-ar").split("x"))
         X, outcome, _ = tl.data.simulate(n, p, "autoregressive" if name.endswith("-ar") else "independent", seed=2027)

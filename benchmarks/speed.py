@@ -77,7 +77,9 @@ class Worker:
     def __init__(self, solver: Solver, args: argparse.Namespace, warm_up: dict[bool, Path]) -> None:
         self.solver, self.warm_up, self.process, self.loaded = solver, warm_up, None, None
         python = {"ours": sys.executable, "adelie": args.adelie_python}.get(solver.program, args.peers_python)
-        script = ["Rscript", HERE / "worker.R"] if solver.program in ("glmnet", "ncvreg") else [python, HERE / "worker.py"]
+        script = (
+            ["Rscript", HERE / "worker.R"] if solver.program in ("glmnet", "ncvreg") else [python, HERE / "worker.py"]
+        )
         self.command = [*script, solver.program]
         kernels = "0" if solver.name == "torch path" else "1"
         self.environment = {**os.environ, "BENCHMARK_DEVICE": args.device, "TORCH_TLAMM_KERNELS": kernels}
@@ -156,7 +158,11 @@ def measure(worker: Worker, name: str, problem: problems.Problem, folder: Path, 
                 try:
                     worker.load(folder, layout, list(cells))
                     runs = [worker.time(job, threads, args.limit)]
-                    while runs[0][0] < 1.5 * cell.seconds + 0.02 and len(runs) < 15 and sum(run[0] for run in runs) < args.repeat:
+                    while (
+                        runs[0][0] < 1.5 * cell.seconds + 0.02
+                        and len(runs) < 15
+                        and sum(run[0] for run in runs) < args.repeat
+                    ):
                         runs.append(worker.time(job, threads, args.limit))
                 except (TimeoutError, ChildProcessError) as error:
                     cell.note = str(error) if cell.seconds == math.inf else ""
@@ -193,7 +199,11 @@ def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
     jobs = [job for job in JOBS if any(cell.job == job for cell in cells)]
 
     def table(title: str, header: list[str], rows: list[list[str]]) -> None:
-        print(f"\n### {title}\n", *("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)), sep="\n")
+        print(
+            f"\n### {title}\n",
+            *("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)),
+            sep="\n",
+        )
 
     def ratio(name: str, job: str) -> str:
         rivals = [find.get((name, "path" if job == "mcp_path" else job, peer.name)) for peer in PEERS]
@@ -201,15 +211,28 @@ def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
         if not rivals:
             return "no peer"
         best = min(cell.seconds for cell in rivals)
-        ratios = [min(best, limit) / find[name, job, ours].seconds for ours in ("ours F", "ours C") if (name, job, ours) in find]
+        ratios = [
+            min(best, limit) / find[name, job, ours].seconds
+            for ours in ("ours F", "ours C")
+            if (name, job, ours) in find
+        ]
         texts = [f"{'>' * (best > limit)}{each:.1f}" for each in ratios]
-        return " / ".join(text if each >= target(job, widths[name]) else f"**{text}**" for text, each in zip(texts, ratios, strict=True))
+        return " / ".join(
+            text if each >= target(job, widths[name]) else f"**{text}**"
+            for text, each in zip(texts, ratios, strict=True)
+        )
 
     def cost(name: str, job: str) -> str:
         cell = find.get((name, job, "ours F"))
         peers = [find.get((name, "path" if job == "mcp_path" else job, peer.name)) for peer in PEERS]
-        peer = min((each for each in peers if each and each.seconds < math.inf), key=lambda each: each.seconds, default=None)
-        return "" if cell is None else f"{cell.passes}; {cell.megabytes:.0f}" + (f" ({peer.megabytes:.0f})" if peer else "")
+        peer = min(
+            (each for each in peers if each and each.seconds < math.inf), key=lambda each: each.seconds, default=None
+        )
+        return (
+            ""
+            if cell is None
+            else f"{cell.passes}; {cell.megabytes:.0f}" + (f" ({peer.megabytes:.0f})" if peer else "")
+        )
 
     header = ["problem", *(JOBS[job] for job in jobs)]
     table("Fastest peer's time over ours", header, [[name, *(ratio(name, job) for job in jobs)] for name in widths])
@@ -217,7 +240,11 @@ def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
         present = [solver for solver in solvers if any((name, job, solver) in find for name in widths)]
         rows = [[name, *(show(find.get((name, job, solver))) for solver in present)] for name in widths]
         table(f"{JOBS[job][0].upper()}{JOBS[job][1:]}: milliseconds (KKT residual)", ["problem", *present], rows)
-    table("Our passes over X; our extra MB (the fastest peer's)", header, [[name, *(cost(name, job) for job in jobs)] for name in widths])
+    table(
+        "Our passes over X; our extra MB (the fastest peer's)",
+        header,
+        [[name, *(cost(name, job) for job in jobs)] for name in widths],
+    )
 
 
 def main() -> None:
@@ -240,7 +267,9 @@ def main() -> None:
         small, warm_up = problems.make("200x40"), {False: Path(scratch, "dense"), True: Path(scratch, "thin")}
         for is_sparse, folder in warm_up.items():
             folder.mkdir()
-            problems.Problem(problems.sparse.csc_matrix(small.X) if is_sparse else small.X, small.event, small.time).write(folder)
+            problems.Problem(
+                problems.sparse.csc_matrix(small.X) if is_sparse else small.X, small.event, small.time
+            ).write(folder)
         workers = []
         for solver in (each for each in OURS + PEERS if each.name in args.solvers):
             worker = Worker(solver, args, warm_up)

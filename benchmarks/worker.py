@@ -90,7 +90,9 @@ def sksurv(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
     from sksurv.linear_model import CoxnetSurvivalAnalysis
     from sksurv.util import Surv
 
-    model = CoxnetSurvivalAnalysis(alphas=lams, l1_ratio=1.0).fit(data["X"], Surv.from_arrays(data["event"] > 0, data["time"]))
+    model = CoxnetSurvivalAnalysis(alphas=lams, l1_ratio=1.0).fit(
+        data["X"], Surv.from_arrays(data["event"] > 0, data["time"])
+    )
     return lambda: model.coef_.T, 0
 
 
@@ -101,8 +103,12 @@ def glmstar(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
 
     table = pd.DataFrame({name: data[name] for name in ("time", "event", "start", "strata", "weight") if name in data})
     given = {name: name if name in data else None for name in ("start", "strata", "weight")}
-    family = CoxFamily(tie_breaking="efron", event_id="time", status_id="event", start_id=given["start"], strata_id=given["strata"])
-    model = CoxNet(family=family, lambda_values=lams, standardize=False, weight_id=given["weight"]).fit(data["X"], table)
+    family = CoxFamily(
+        tie_breaking="efron", event_id="time", status_id="event", start_id=given["start"], strata_id=given["strata"]
+    )
+    model = CoxNet(family=family, lambda_values=lams, standardize=False, weight_id=given["weight"]).fit(
+        data["X"], table
+    )
     return lambda: model.coefs_, 0
 
 

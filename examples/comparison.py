@@ -40,13 +40,20 @@ def rows(values: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor
 
 
 def train(module: pl.LightningModule, data: Split, epochs: int, callbacks: list[pl.Callback]) -> pl.LightningModule:
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     loader = SurvivalDataModule(*data[:2], mask=data[2] if len(data) > 2 else None, batch_size=256)
     pl.Trainer(max_epochs=epochs, callbacks=callbacks, **quiet).fit(module, loader)
     return module.eval()
 
 
-def compare(draw: Callable[[int], Split], encoder: Callable[[], nn.Module], width: int, subjects: int, epochs: int) -> None:
+def compare(
+    draw: Callable[[int], Split], encoder: Callable[[], nn.Module], width: int, subjects: int, epochs: int
+) -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--seeds", type=int, nargs="+", default=range(100, 105))
     for name in ("pytorch_lightning", "lightning.pytorch"):
@@ -62,7 +69,9 @@ def compare(draw: Callable[[int], Split], encoder: Callable[[], nn.Module], widt
         linear = tl.fit(rows(data[0], *data[2:]), data[1], lam=0)
         with torch.no_grad():
             scores = sparse(X, *mask), dense(X, *mask), linear.predict(rows(X, *mask))
-        results.append([int(sparse.coef.count_nonzero()), *(float(concordance_index(each, outcome)) for each in scores)])
+        results.append(
+            [int(sparse.coef.count_nonzero()), *(float(concordance_index(each, outcome)) for each in scores)]
+        )
     features, *concordance = torch.tensor(results).mean(0).tolist()
     print(f"The sparse head uses {features:.1f} of {width} features (at most {max(row[0] for row in results)}).")
     print("Held-out concordance: sparse head {:.3f}, dense head {:.3f}, linear model {:.3f}".format(*concordance))

@@ -20,6 +20,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# In a kernel, this keeps Numba from compiling a callee once more for a constant or an unsigned argument.
+int64: Any = np.int64
+
 
 def use_kernels(device: torch.device) -> bool:
     """Whether work on this device goes to the kernels. TORCH_TLAMM_KERNELS=0 sends the CPU down the torch path."""

@@ -35,7 +35,7 @@ def as_values(X: Any) -> Any:
     if is_frame(X):
         X = _frame_values(X)
     elif isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan) if X.mask.any() else X.data
+        X = np.where(X.mask, np.nan, X.data) if X.mask.any() else X.data
     elif not (isinstance(X, torch.Tensor) or is_sparse(X)):
         X = np.asarray(X)
     if X.ndim != 2:
@@ -84,7 +84,9 @@ def _frame_values(frame: Any) -> Any:
     values = frame.to_numpy()
     if values.dtype.kind in "biuf":
         return values
-    text = [name for name, kind in zip(frame.columns, frame.dtypes, strict=True) if getattr(kind, "kind", "O") not in "biuf"]
+    text = [
+        name for name, kind in zip(frame.columns, frame.dtypes, strict=True) if getattr(kind, "kind", "O") not in "biuf"
+    ]
     if text:
         raise TypeError(f"X has columns that are not numbers: {listing(text)}. Drop or dummy-code them.")
     return frame.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -40,7 +40,7 @@ def listing(items: Sequence[Any] | Array, limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
-def refuse_rows(bad: Array, fault: str, remedy: str) -> None:
+def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
     """Raise if any row is flagged, naming the rows by position."""
     if bad.any():
         raise ValueError(f"{fault} in rows {listing(np.flatnonzero(bad))}. {remedy}")

@@ -61,7 +61,10 @@ def checked_settings(settings: Any, options: dict[str, Option]) -> dict[str, Any
         name = str(key).replace("-", "_")
         if name not in options:
             close = get_close_matches(name, options, 1)
-            raise ValueError(f"There is no setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else f"Use: {', '.join(options)}."))
+            raise ValueError(
+                f"There is no setting {key!r}. "
+                + (f"Did you mean {close[0]!r}?" if close else f"Use: {', '.join(options)}.")
+            )
         if value is not None:
             checked[name] = _converted(name, value, options[name])
     return checked
@@ -75,7 +78,9 @@ def _converted(name: str, value: Any, option: Option) -> Any:
             raise ValueError
         converted = value if option.kind is bool else option.kind(str(value))
     except ValueError:
-        wanted = {str: "text (put it in quotes)", bool: "true or false", int: "a whole number"}.get(option.kind, "a number")  # type: ignore[call-overload]
+        wanted = {str: "text (put it in quotes)", bool: "true or false", int: "a whole number"}.get(
+            option.kind, "a number"
+        )  # type: ignore[call-overload]
         raise ValueError(f"The setting {name} must be {wanted}, got {value!r}.") from None
     if option.choices and converted not in option.choices:
         raise ValueError(f"The setting {name} must be one of {', '.join(option.choices)}, got {value!r}.")

@@ -46,7 +46,9 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     lines = [ax.plot(cv.lams, scores, marker=".", markersize=3)[0] for scores in cv.scores]
     scores, errors = cv.scores[cv.gamma_index], cv.standard_errors[cv.gamma_index]
-    ax.fill_between(cv.lams, scores - errors, scores + errors, color=lines[cv.gamma_index].get_color(), alpha=0.15, linewidth=0)
+    ax.fill_between(
+        cv.lams, scores - errors, scores + errors, color=lines[cv.gamma_index].get_color(), alpha=0.15, linewidth=0
+    )
     lines += ax.plot(model.lam, cv.score, "k*", markersize=11)
     names = ["Lasso" if np.isinf(gamma) else f"gamma {gamma:g}" for gamma in cv.gammas]
     _legend(ax, lines, [*names, f"chosen: {len(model.support)} features"])
@@ -87,7 +89,9 @@ def survival_curves(
 ) -> Axes:
     """The predicted curve of each row of X."""
     baseline = model.baseline
-    times = np.unique(np.concatenate([[0], *(to_numpy(baseline.event_times(each)) for each in baseline.strata or [None])]))
+    times = np.unique(
+        np.concatenate([[0], *(to_numpy(baseline.event_times(each)) for each in baseline.strata or [None])])
+    )
     curves, ax = to_numpy(model.predict_survival(X, times, strata, offset=offset)), _axes(ax)
     if labels is not None and len(labels) != len(curves):
         raise ValueError(f"There are {len(labels)} labels for {len(curves)} rows. Pass one for each.")
@@ -100,7 +104,7 @@ def survival_curves(
 
 def risk_groups(log_hazard: Any, outcome: Outcome, ax: Axes | None = None, *, groups: int = 3) -> Axes:
     """Kaplan-Meier curves for equal shares of the rows by risk score. Equal scores stay in one group."""
-    scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome)))
+    scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
     cuts = np.quantile(scores, np.arange(1, count("groups", groups)) / groups)
     cuts = np.minimum(cuts, scores[scores < scores.max()].max(initial=scores.min()))
     used, group = np.unique(cuts.searchsorted(scores), return_inverse=True)
@@ -124,7 +128,12 @@ def convergence(history: Any, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="KKT residual", title="Two-stage convergence")
     if not len(records):
         return _say(ax, "No step was needed")
-    table = np.array([(each.get("step", i), each["stage"], each["kkt_residual"], each["nonzeros"]) for i, each in enumerate(records, 1)])
+    table = np.array(
+        [
+            (each.get("step", i), each["stage"], each["kkt_residual"], each["nonzeros"])
+            for i, each in enumerate(records, 1)
+        ]
+    )
     parts = [table[table[:, 1] == stage] for stage in np.unique(table[:, 1])]
     lines = [ax.semilogy(part[:, 0], part[:, 2], marker=".", markersize=3)[0] for part in parts]
     _legend(ax, lines, [f"stage {part[0, 1]:.0f}: {part[-1, 3]:.0f} features" for part in parts])

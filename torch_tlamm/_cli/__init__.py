@@ -1,5 +1,6 @@
 """The `torch-tlamm` command. Each subcommand's imports wait until it runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -12,6 +13,8 @@ from .arguments import parse
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end the run
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

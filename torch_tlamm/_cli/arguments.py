@@ -43,7 +43,9 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
                 "out": Option("the CSV file to write"),
                 "n": Option("subjects", int, default=300),
                 "p": Option("features", int, default=500),
-                "design": Option("correlation", choices=("independent", "constant", "autoregressive"), default="independent"),
+                "design": Option(
+                    "correlation", choices=("independent", "constant", "autoregressive"), default="independent"
+                ),
                 "seed": Option("decides the data", int, default=0),
                 **_OVERWRITE,
             }
@@ -83,7 +85,9 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
 
 
 def _add(parser: Any, key: str, option: Option, positional: bool) -> None:
-    text = option.help + (f" (default: {option.default})" if option.default not in (None, False) or key == "seed" else "")
+    text = option.help + (
+        f" (default: {option.default})" if option.default not in (None, False) or key == "seed" else ""
+    )
     flag = "--" + key.replace("_", "-")
     if positional:
         parser.add_argument(key, nargs="?", help=text)
@@ -92,7 +96,9 @@ def _add(parser: Any, key: str, option: Option, positional: bool) -> None:
     elif option.kind is list:
         parser.add_argument(flag, nargs="+", action="extend", metavar="X", help=text)
     else:
-        parser.add_argument(flag, type=option.kind, choices=option.choices, metavar=None if option.choices else "X", help=text)
+        parser.add_argument(
+            flag, type=option.kind, choices=option.choices, metavar=None if option.choices else "X", help=text
+        )
 
 
 def _read_config(file: str, options: dict[str, Option]) -> dict[str, Any]:

@@ -34,7 +34,11 @@ def run(settings: dict[str, Any]) -> None:
     refuse_earlier((folder / name for name in _FILES), settings["overwrite"])
     with staged_folder(folder, _FILES) as stage:
         cohort = read_cohort(TableSpec.from_checked(settings))
-        print(*cohort.notes, f"{len(cohort.X)} rows, {cohort.outcome.n_events} events, {len(cohort.names)} features.", sep="\n")
+        print(
+            *cohort.notes,
+            f"{len(cohort.X)} rows, {cohort.outcome.n_events} events, {len(cohort.names)} features.",
+            sep="\n",
+        )
         X = pd.DataFrame(cohort.X, columns=cohort.names, copy=False)
         options = {key: settings[key] for key in ("penalty", "gamma", "l1_ratio", "ties", "device")}
         options |= {"offset": cohort.offset, "penalty_factor": cohort.penalty_factor, "progress": not settings["quiet"]}
@@ -56,7 +60,9 @@ def _fit(X: Any, cohort: Cohort, settings: dict[str, Any], options: dict[str, An
             warnings.simplefilter("ignore", ConvergenceWarning)
             model = fit(X, cohort.outcome, settings["lam"], **options)
         if model.status != "converged":
-            raise ValueError(f"The fit at --lam {model.lam:g} did not converge ({model.status}): {ADVICE[model.status]}")
+            raise ValueError(
+                f"The fit at --lam {model.lam:g} did not converge ({model.status}): {ADVICE[model.status]}"
+            )
         return model
     if settings["selection"] == "ic":
         return fit_ic(X, cohort.outcome, **options)
@@ -81,7 +87,9 @@ def _draw(model: CoxModel, X: Any, cohort: Cohort, options: dict[str, Any], fold
     strata, offset = (None if each is None else each[rows] for each in (cohort.outcome.strata, cohort.offset))
     labels = [f"{share}th percentile of risk" for share in (10, 50, 90)]
     plots.survival_curves(model, X.iloc[rows], axes["survival_curves"], strata=strata, offset=offset, labels=labels)
-    plots.risk_groups(scores, cohort.outcome, axes["risk_groups"]).set_title("Kaplan-Meier by risk group (training rows)")
+    plots.risk_groups(scores, cohort.outcome, axes["risk_groups"]).set_title(
+        "Kaplan-Meier by risk group (training rows)"
+    )
     for name, ax in axes.items():
         ax.figure.savefig(folder / f"{name}.png", dpi=130)  # type: ignore[union-attr]
 
@@ -95,5 +103,7 @@ def _report(model: CoxModel, table: Any, folder: Path) -> None:
     if (cv := model.cv) is not None:
         name = "concordance" if cv.scoring == "concordance" else "log partial likelihood per event"
         error, null = cv.standard_errors[cv.gamma_index, cv.lam_index], cv.null_score
-        print(f"Cross-validated {name}: {cv.score:.4f} (standard error {error:.4f}; {null:.4f} with no selected feature).")
+        print(
+            f"Cross-validated {name}: {cv.score:.4f} (standard error {error:.4f}; {null:.4f} with no selected feature)."
+        )
     print(f"Wrote the model, coefficients, plots and settings to {folder}.")

@@ -52,6 +52,8 @@ def _times(words: list[str]) -> list[float]:
 def _plain_recipe(model: CoxModel) -> dict[str, Any]:
     """For a model that was fitted on a data frame in Python."""
     if model.feature_names is None or model.baseline.strata is not None:
-        raise ValueError("This model does not name its columns or strata. Fit it with torch-tlamm fit, or predict in Python.")
+        raise ValueError(
+            "This model does not name its columns or strata. Fit it with torch-tlamm fit, or predict in Python."
+        )
     columns = [Coded(column=model.feature_names[j], levels=None, fill=None) for j in model.support.tolist()]
     return {"version": RECIPE_VERSION, "id": None, "strata": None, "offset": None, "na_values": [], "columns": columns}

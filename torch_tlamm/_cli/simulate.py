@@ -12,5 +12,7 @@ def run(settings: dict[str, Any]) -> None:
     refuse_earlier([out], settings["overwrite"])
     X, outcome, _ = simulate(*(settings[key] for key in ("n", "p", "design", "seed")))
     rows = zip(outcome.time.tolist(), outcome.event.int().tolist(), X.numpy().round(5).tolist(), strict=True)
-    write_csv(out, ["time", "event", *(f"x{j}" for j in range(X.shape[1]))], ([time, event, *x] for time, event, x in rows))
+    write_csv(
+        out, ["time", "event", *(f"x{j}" for j in range(X.shape[1]))], ([time, event, *x] for time, event, x in rows)
+    )
     print(f"Wrote {out}. The true features are x0 to x{min(X.shape[1], 10) - 1}, each with coefficient 0.8.")

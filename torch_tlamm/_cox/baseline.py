@@ -108,7 +108,9 @@ class BaselineHazard:
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "BaselineHazard":
         if state["version"] > _FORMAT_VERSION:
-            raise ValueError(f"This baseline has format {state['version']}, newer than this release. Upgrade torch_tlamm.")
+            raise ValueError(
+                f"This baseline has format {state['version']}, newer than this release. Upgrade torch_tlamm."
+            )
         baseline = cls.__new__(cls)
         baseline._labels = state["strata"]
         baseline._times, baseline._logs = list(map(to_numpy, state["times"])), list(map(to_numpy, state["logs"]))
@@ -128,7 +130,9 @@ class BaselineHazard:
         known = {label: code for code, label in enumerate(self._labels)}
         unknown = [label for label in labels.tolist() if label not in known]
         if unknown:
-            raise ValueError(f"Strata {listing(unknown)} were not in the training data, which has {listing(self._labels)}.")
+            raise ValueError(
+                f"Strata {listing(unknown)} were not in the training data, which has {listing(self._labels)}."
+            )
         return np.array([known[label] for label in labels.tolist()], dtype=np.intp)[codes]
 
 

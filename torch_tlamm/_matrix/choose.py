@@ -36,7 +36,9 @@ def _usable(device: torch.device | str) -> torch.device:
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:  # torch's ways of saying that it has no such device
-        raise ValueError(f"The device {str(device)!r} is not available here. Use 'cpu', or a device that torch sees.") from error
+        raise ValueError(
+            f"The device {str(device)!r} is not available here. Use 'cpu', or a device that torch sees."
+        ) from error
 
 
 def _result_dtype(values: Any, device: torch.device) -> torch.dtype:

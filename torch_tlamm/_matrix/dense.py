@@ -83,7 +83,10 @@ class DenseMatrix(Matrix):
             run(*lines, *rows, *arguments, out)
             return out
 
-        return reduce(np.add, in_threads(part, _row_ranges(self.n_rows, not self.threaded and self.values.size > WORTH_THREADS / 2)))
+        return reduce(
+            np.add,
+            in_threads(part, _row_ranges(self.n_rows, not self.threaded and self.values.size > WORTH_THREADS / 2)),
+        )
 
     def columns(self, index: Array) -> Array:
         return take_columns(self.values, index)

@@ -18,7 +18,9 @@ def padded(size: int) -> int:
 
 
 @kernel(reorder=True)
-def moments_down(lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
+def moments_down(
+    lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
+) -> None:
     for j in range(out.shape[2]):
         x = lines[begin + j, top:bottom]
         for fold in range(len(mass)):
@@ -33,7 +35,9 @@ def moments_down(lines: Array, begin: int, top: int, bottom: int, pivots: Array,
 
 
 @kernel(reorder=True)
-def moments_across(lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array) -> None:
+def moments_across(
+    lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
+) -> None:
     n, width = len(lines), out.shape[2]
     for low in range(0, width, _TILE):
         high = min(low + _TILE, width)
@@ -105,7 +109,15 @@ def products_across(lines: Array, begin: int, top: int, bottom: int, pivot: int,
 
 @kernel()
 def copy_columns(
-    flat: Array, rows: Array, columns: Array, top: int, bottom: int, tile: int, mean: Array, multiplier: Array, out: Array
+    flat: Array,
+    rows: Array,
+    columns: Array,
+    top: int,
+    bottom: int,
+    tile: int,
+    mean: Array,
+    multiplier: Array,
+    out: Array,
 ) -> None:
     """Centre and scale the elements at `rows[i] + columns[j]`, taking `tile` rows at a time."""
     for low in range(top, bottom, tile):

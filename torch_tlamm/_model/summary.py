@@ -20,7 +20,9 @@ class Summary(pd.DataFrame):
     note = ""
 
     def __repr__(self) -> str:
-        return f"{self.to_string(float_format='{:.4g}'.format) if len(self) else 'No feature is selected.'}\n{self.note}"
+        return (
+            f"{self.to_string(float_format='{:.4g}'.format) if len(self) else 'No feature is selected.'}\n{self.note}"
+        )
 
     def _repr_html_(self) -> str:
         return f"{self.to_html()}<p>{self.note}</p>"

@@ -69,7 +69,9 @@ class Objective:
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         loss = loss.detach().reshape(()).clone()
         gradients = [None if each.grad is None else each.grad.flatten().clone() for each in self.params]
-        return Point(coefs, returned, average_(loss) if self.distributed else loss, gradients if with_gradient else None)
+        return Point(
+            coefs, returned, average_(loss) if self.distributed else loss, gradients if with_gradient else None
+        )
 
     def place(self, coefs: Vectors) -> None:
         for param, coef in zip(self.params, coefs, strict=True):
@@ -110,7 +112,7 @@ class Objective:
         return Reading(*torch.cat([point.loss[None], sums[:2], table[:, 2].max()[None], sums[3:]]).tolist())
 
     def falls_along(self, call: Closure, with_gradient: bool, point: Point, ray: Vectors, reach: float) -> bool:
-        """Whether F is lower after the free coefficients move along a ray, by `reach` times the largest of them."""
+        """Whether the loss is lower once the free coefficients move along a ray by `reach` times their largest."""
         free = [each.is_free(coef) for each, coef in zip(self.regularizers, point.coefs, strict=True)]
         ray = [part * mask for part, mask in zip(ray, free, strict=True)]
         size, length = (
@@ -129,5 +131,5 @@ class Objective:
             self.restore(point)
         if there is None:
             return False
-        here = self.read(point).objective
-        return -math.inf < self.read(there).objective < here - SLACK * self.eps * abs(here)
+        here = float(point.loss)
+        return -math.inf < float(there.loss) < here - SLACK * self.eps * abs(here)

@@ -15,7 +15,10 @@ from .lamm import MAX_PHI, PHI0, PHI_GROWTH, Regularizer, judge
 from .objective import Closure, Objective, Point, Reading
 from .state import Progress, Settings, check_stored, fresh_progress, make_settings
 
+Trial = tuple[Closure, bool]  # what to call at a trial point, and whether it gives gradients
+
 _MAX_BACKTRACKS = 200
+_MOST_IDLE_STEPS = 300
 _PROBE_EVERY = 100  # steps between searches for a direction in which the objective falls for ever
 _FAR = 1000.0
 _ADVICE = {
@@ -170,6 +173,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def _restart(self) -> None:
         self._progress.update({"status": "running", "phi": self._settings["phi0"], "step_size": math.inf})
+        self._progress.update({"lowest_kkt": math.inf, "idle_steps": 0})
         self.state.clear()
 
     @torch.no_grad()
@@ -246,12 +250,11 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             progress.update({"drift": reading.kkt, "reopened": False})
         return reading
 
-    def _backtrack(self, objective: Objective, point: Point, start: Reading, trial: tuple[Closure, bool]) -> Point | None:
-        """Raise phi until the majoriser holds. None if it never does, or only for a step too small to move."""
+    def _backtrack(self, objective: Objective, point: Point, start: Reading, trial: Trial) -> Point | None:
+        """Raise phi until the majoriser holds. None if it never does, or if steps no longer get anywhere."""
         settings, progress = self._settings, self._progress
-        phi = max(settings["phi0"], self.phi / settings["phi_growth"]) if progress["may_shrink"] else self.phi
-        slopes = objective.slopes(point)
-        for tried in range(1, _MAX_BACKTRACKS + 1):
+        phi, slopes = self._first_phi(objective, point), objective.slopes(point)
+        for tried in range(_MAX_BACKTRACKS):
             landed = objective.evaluate(trial[0], objective.propose(point, slopes, phi), with_gradient=trial[1])
             if landed is None:
                 raise RuntimeError("The closure returned a loss, then None, within one step. It must be repeatable.")
@@ -266,22 +269,38 @@ class TLAMMOptimizer(torch.optim.Optimizer):
                 return None
         else:
             return None
+        idle = 0 if may_shrink or start.kkt < progress["lowest_kkt"] else progress["idle_steps"] + 1
         # After a run of rejections, only a step that stands above round-off shows that the majoriser really holds.
-        if (phi > 1e4 * self.phi and not may_shrink) or (not end.squared and settings["stop_on"] == "kkt"):
+        forced = phi > 1e4 * self.phi and not may_shrink
+        if forced or idle > _MOST_IDLE_STEPS or (not end.squared and settings["stop_on"] == "kkt"):
             return None
-        if (start.kkt if settings["stop_on"] == "kkt" else math.sqrt(end.squared)) > 10 * self._tol():
-            for param, coef in zip(objective.params, point.coefs, strict=True):
-                self.state[param]["anchor"] = coef
-        progress.update({"phi": phi, "may_shrink": may_shrink, "step_size": math.sqrt(end.squared)})
-        progress.update({"objective": end.objective, "kkt_residual": end.kkt if trial[1] else start.kkt})
-        measures = {"objective": end.objective, "kkt_residual": self.kkt_residual}
-        progress["last_step"] = {"stage": self.stage, "phi": phi, **measures}
+        progress.update({"phi": phi, "may_shrink": may_shrink, "idle_steps": idle})
+        self._record(objective, point, start, end, trial[1])
+        return landed
+
+    def _first_phi(self, objective: Objective, point: Point) -> float:
+        """Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro."""
+        growth, states = self._settings["phi_growth"], [self.state[param] for param in objective.params]
+        if self._progress["may_shrink"] or not all("last" in state for state in states):
+            return max(self._settings["phi0"], self.phi / growth)
+        pairs = zip(point.coefs, states, strict=True)
+        net = sum(float((coef - state["second_last"]).square().sum()) for coef, state in pairs)
+        return self.phi * growth if net < self._progress["step_size"] ** 2 / 4 else self.phi
+
+    def _record(self, objective: Objective, before: Point, start: Reading, end: Reading, with_gradient: bool) -> None:
+        progress, step_size = self._progress, math.sqrt(end.squared)
+        far = (start.kkt if self._settings["stop_on"] == "kkt" else step_size) > 10 * self._tol()
+        for param, coef in zip(objective.params, before.coefs, strict=True):
+            state = self.state[param]
+            state.update({"second_last": state.get("last", coef), "last": coef}, **({"anchor": coef} if far else {}))
+        kkt = end.kkt if with_gradient else start.kkt
+        progress.update({"objective": end.objective, "kkt_residual": kkt, "step_size": step_size})
+        progress["last_step"] = {"stage": self.stage, "phi": self.phi, "objective": end.objective, "kkt_residual": kkt}
+        progress["lowest_kkt"] = min(progress["lowest_kkt"], start.kkt)
         progress["n_steps"] += 1
         progress["stage_steps"] += 1
-        progress["n_trials"] += tried
         for group in self.param_groups:
-            group["lr"] = 1 / phi
-        return landed
+            group["lr"] = 1 / self.phi
 
     def _tol(self) -> float:
         return self._settings["tol"] if self._in_last_stage else self._settings["stage_one_tol"]
@@ -292,7 +311,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
     def _may_advance(self) -> bool:
         return self._settings["auto_advance"] and not self._in_last_stage and not self._progress["held"]
 
-    def _close_stage(self, objective: Objective, point: Point, trial: tuple[Closure, bool]) -> None:
+    def _close_stage(self, objective: Objective, point: Point, trial: Trial) -> None:
         """The gradient also vanishes on the way to infinity, so look on along the way that the last steps came."""
         if self._may_advance():
             self.advance_stage()
@@ -302,7 +321,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             diverged = any(objective.falls_along(*trial, point, *ray) for ray in ((way, 1.0), (point.coefs, _FAR)))
             self._finish("diverged" if diverged else "converged")
 
-    def _runs_away(self, objective: Objective, before: Point, after: Point, trial: tuple[Closure, bool]) -> bool:
+    def _runs_away(self, objective: Objective, before: Point, after: Point, trial: Trial) -> bool:
         """Try two rays far out: all free coefficients together, and the fastest of each parameter alone."""
         moves = [new - old for new, old in zip(after.coefs, before.coefs, strict=True)]
         fastest: list[Tensor] = [move * (move.abs() == move.abs().max()) for move in moves]

@@ -32,7 +32,8 @@ class Progress(TypedDict):
     last_step: dict[str, float]  # as the last accepted step left things, before any change of stage
     n_steps: int
     stage_steps: int
-    n_trials: int
+    lowest_kkt: float
+    idle_steps: int  # in a row, lost in round-off and with no new lowest KKT residual
     n_readings: int  # counts every call of `step` that evaluated the loss
     drift: float | None  # the KKT residual found when the loss last changed; None if it never did
     reopened: bool  # the loss changed and has not been evaluated since
@@ -66,7 +67,8 @@ def fresh_progress(phi0: float) -> Progress:
         last_step={},
         n_steps=0,
         stage_steps=0,
-        n_trials=0,
+        lowest_kkt=unknown,
+        idle_steps=0,
         n_readings=0,
         drift=None,
         reopened=False,

@@ -106,4 +106,6 @@ class _Evidence:
         sizes, axes = np.linalg.eigh(information(working, coef, used) / np.outer(spread, spread))
         if sizes[0] <= 1e-10 * sizes[-1]:
             return Refit(unknown, unknown)
-        return Refit(solution.coef / working.scale[used], np.sqrt((axes**2 / sizes).sum(1)) / spread / working.scale[used])
+        return Refit(
+            solution.coef / working.scale[used], np.sqrt((axes**2 / sizes).sum(1)) / spread / working.scale[used]
+        )

@@ -75,20 +75,26 @@ def fit_cv(
     assigned = assign_folds(outcome, folds, groups, seed)
     training = [replace(problem, outcome=outcome._only(assigned != fold)) for fold in range(assigned.max() + 1)]
     whole, *parts = tracks = open_tracks([problem, *training])
-    grid = lam_grid(whole, lams, n_lams, lam_min_ratio)
+    grid = lam_grid(tracks, lams, n_lams, lam_min_ratio)
     for track in tracks:
         track.begin(grid, penalties, feature_limit(whole, max_features if track is whole else None))
     board = _Board(whole, parts, assigned, scoring)
     for _ in watched_rounds(tracks, "fit_cv", progress):
         board.update(give_up=lams is None)
+    board.update(give_up=False)  # there may have been no round
     result = board.result(rule)
     chain = whole.chains[result.gamma_index]
     model = model_at(whole, chain, result.lam_index)
     model._record.cv = result
-    warn_if_empty(whole.set, chain.solved[result.lam_index].coef, "The features may carry no signal at this sample size.")
+    warn_if_empty(
+        whole.set, chain.solved[result.lam_index].coef, "The features may carry no signal at this sample size."
+    )
     cut = board.failures.get(result.gamma_index)
     if cut and result.lam_index == chain.done - 1:
-        warn(f"The chosen lam is the last that could be scored, and a smaller one may be better. {cut}", ConvergenceWarning)
+        warn(
+            f"The chosen lam is the last that could be scored, and a smaller one may be better. {cut}",
+            ConvergenceWarning,
+        )
     elif stalled := [stop for stop in result.stops if "(max_iter)" in stop]:
         warn(f"Part of the grid was not scored. {stalled[0]}", ConvergenceWarning)
     return model

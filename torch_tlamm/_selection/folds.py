@@ -17,7 +17,7 @@ def assign_folds(outcome: Outcome, folds: Any, groups: Any, seed: int) -> Array:
         _refuse_split(units, codes, "A subject is in more than one group")
         units = codes
     if isinstance(folds, numbers.Number):
-        assigned = _deal(outcome, units, count("folds", folds, 2), np.random.default_rng(seed))
+        assigned = _deal(outcome, _by_appearance(units), count("folds", folds, 2), np.random.default_rng(seed))
     else:
         assigned = _given(folds, len(outcome))
         _refuse_split(units, assigned, "A subject or group is in more than one fold")
@@ -38,7 +38,7 @@ def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) 
         raise ValueError(f"folds={folds} is more than the {active.sum()} subjects or groups. Use fewer folds.")
     stratum = np.zeros(len(events))
     if strata is not None:
-        stratum[units] = strata
+        stratum[units] = _by_appearance(strata)
     draw = np.zeros(len(events))
     draw[active] = rng.random(active.sum())
     order = np.lexsort((draw, -events, stratum, events == 0, ~active))
@@ -50,6 +50,11 @@ def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) 
             fold[unit] = load.argmin()
             load[fold[unit]] += events[unit]
     return fold[units]
+
+
+def _by_appearance(codes: Array) -> Array:
+    """Codes renumbered as they first appear, so that folds do not depend on how labels are spelled."""
+    return np.unique(codes, return_index=True)[1].argsort().argsort()[codes]
 
 
 def _given(folds: Any, rows: int) -> Array:
@@ -65,7 +70,9 @@ def _given(folds: Any, rows: int) -> Array:
         assigned[test] = fold
         seen[test] += 1
     if (seen != 1).any():
-        raise ValueError(f"Each row must be tested exactly once, but rows {listing(np.flatnonzero(seen != 1))} are not.")
+        raise ValueError(
+            f"Each row must be tested exactly once, but rows {listing(np.flatnonzero(seen != 1))} are not."
+        )
     return assigned
 
 

@@ -63,7 +63,7 @@ def fit_ic(
     (track,) = open_tracks([problem])
     most = len(track.set) + max(len(problem.sets.events) // 2, 1)
     limit = feature_limit(track, most if max_features is None else max_features)
-    track.begin(lam_grid(track, lams, n_lams, lam_min_ratio), [problem.settings.penalty], max(limit, most))
+    track.begin(lam_grid([track], lams, n_lams, lam_min_ratio), [problem.settings.penalty], max(limit, most))
     search, chain, pruned = _Search(track, charge, limit), track.chains[0], 0
     for _ in watched_rounds([track], "fit_ic", progress):
         for point in range(pruned, chain.done):
@@ -192,7 +192,10 @@ class _Search:
         """The additions, drops and swaps that a quadratic model of the deviance likes best."""
         working, chosen = self.set, current.chosen
         inside = np.array(self.always + sorted(chosen), dtype=np.intp)
-        gradient = np.einsum("ji,i->j", working.store.dense(slice(None)), self._residual(current)[self.problem.order]) / working.spread
+        gradient = (
+            np.einsum("ji,i->j", working.store.dense(slice(None)), self._residual(current)[self.problem.order])
+            / working.spread
+        )
         outside = np.setdiff1d(np.arange(len(working)), inside)
         strongest = outside[np.argsort(-np.abs(gradient[outside]))[:_CANDIDATES]]
         related = outside[self.prognostic[working.index[outside]]][:_CANDIDATES]

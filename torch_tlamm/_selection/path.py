@@ -15,7 +15,7 @@ from .._matrix.choose import open_matrix
 from .._model.model import CoxModel
 from .._solver import task as rules
 from .._solver.problem import Options, pose
-from .._solver.rounds import largest_entry, open_tracks
+from .._solver.rounds import open_tracks
 from .._solver.track import Chain, Track
 from .._warnings import ConvergenceWarning, warn
 from .assemble import ADVICE, make_model
@@ -57,7 +57,9 @@ class CoxPath(Sequence[CoxModel]):
     def coefs(self) -> Tensor:
         """(len(lams), p), on X's own scale."""
         working, matrix = self._track.set, self._track.problem.matrix
-        dense = np.zeros((len(self), matrix.n_columns), dtype=np.float64 if matrix.dtype == torch.float64 else np.float32)
+        dense = np.zeros(
+            (len(self), matrix.n_columns), dtype=np.float64 if matrix.dtype == torch.float64 else np.float32
+        )
         dense[:, working.index] = self._standard_coefs() / working.scale
         return to_tensor(dense, matrix.device)
 
@@ -90,7 +92,7 @@ def fit_path(
     with matrix.together():
         problem = pose(matrix, outcome, **options)
         (track,) = open_tracks([problem])
-        grid = lam_grid(track, lams, n_lams, lam_min_ratio)
+        grid = lam_grid([track], lams, n_lams, lam_min_ratio)
         track.begin(grid, [problem.settings.penalty], feature_limit(track, max_features))
         for _ in watched_rounds([track], "fit_path", progress):
             pass
@@ -119,10 +121,13 @@ def feature_limit(track: Track, max_features: int | None) -> int:
     return track.problem.matrix.n_columns if max_features is None else count("max_features", max_features, 0)
 
 
-def lam_grid(track: Track, lams: Any, n_lams: int, min_ratio: float | None) -> Array:
-    problem = track.problem
+def lam_grid(tracks: Sequence[Track], lams: Any, n_lams: int, min_ratio: float | None) -> Array:
+    """The default grid starts where every track, and so every fold, selects nothing."""
+    track, problem = tracks[0], tracks[0].problem
     if track.null.status != rules.CONVERGED:
-        raise ValueError(f"The unpenalised columns alone cannot be fitted: {ADVICE[rules.STATUS_NAMES[track.null.status]]}")
+        raise ValueError(
+            f"The unpenalised columns alone cannot be fitted: {ADVICE[rules.STATUS_NAMES[track.null.status]]}"
+        )
     if lams is not None:
         given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
         if not len(given) or given.min() < 0:
@@ -133,7 +138,7 @@ def lam_grid(track: Track, lams: Any, n_lams: int, min_ratio: float | None) -> A
     min_ratio, n_lams = number("lam_min_ratio", min_ratio, 0, 1, above=True), count("n_lams", n_lams)
     if not problem.settings.l1_ratio:
         raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
-    largest = largest_entry(track) / problem.settings.l1_ratio
+    largest = max(each.largest_entry() for each in tracks) / problem.settings.l1_ratio
     if not largest:
         raise ValueError(
             "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."

@@ -37,7 +37,13 @@ class _Point(NamedTuple):
 
 
 def solve(
-    likelihood: Likelihood, task: Task, penalty: Penalty, lams: Array, starts: Array, device: torch.device, dtype: torch.dtype
+    likelihood: Likelihood,
+    task: Task,
+    penalty: Penalty,
+    lams: Array,
+    starts: Array,
+    device: torch.device,
+    dtype: torch.dtype,
 ) -> Answer:
     answer = Answer(starts.copy(), np.empty((len(lams), len(task.offset))), np.empty((len(lams), 4)))
     with torch.no_grad(), without_autocast(device):
@@ -64,7 +70,8 @@ class _Batch:
     def __init__(self, likelihood: Likelihood, task: Task, penalty: Penalty, lams: Tensor, coef: Tensor) -> None:
         self.likelihood, self.task, self.penalty = likelihood, task, penalty
         self.columns, self.spread, self.offset, l1, ridge = (
-            to_tensor(each, coef.device, coef.dtype) for each in (task.columns.as_dense(len(task.offset)), task.spread, task.offset, task.l1, task.ridge)
+            to_tensor(each, coef.device, coef.dtype)
+            for each in (task.columns.as_dense(len(task.offset)), task.spread, task.offset, task.l1, task.ridge)
         )
         self.regularizer = Regularizer(penalty, lams[:, None] * l1, lams[:, None] * ridge)
         self.eps = torch.finfo(coef.dtype).eps
@@ -82,7 +89,7 @@ class _Batch:
     def assess(self) -> Tensor:
         """A report for each lam, with status -1 for those that must go on."""
         task, point = self.task, self.point
-        violation = self._violation()
+        violation = self._violation(self.point)
         kkt, objective = violation.amax(-1), self._objective(point)
         is_free = self.regularizer.is_free(point.coef)
         free, bound = is_free.any(-1), ((point.coef != 0) & ~is_free).any(-1)
@@ -105,7 +112,7 @@ class _Batch:
             self._trial()
         ready = self.steps < self.task.max_iter
         if self.penalty.concavity:
-            ready &= (pattern == self._pattern()).all(-1) | (self._violation().amax(-1) <= self.task.tol)
+            ready &= (pattern == self._pattern()).all(-1) | (self._violation(self.point).amax(-1) <= self.task.tol)
         self.reach = torch.full_like(self.reach, math.inf)
         moving = to_numpy(((self.point.coef != 0) | (self.regularizer.l1 == 0)) & ready[:, None])
         used = np.flatnonzero(moving.any(0))
@@ -120,11 +127,11 @@ class _Batch:
         residual = self.likelihood.gradient(terms)
         return _Point(coef, eta, terms.value / self.task.mass, residual, residual @ self.columns.T / self.task.mass)
 
-    def _slope(self) -> Tensor:
-        return self.point.gradient + self.regularizer.smooth_gradient(self.point.coef)
+    def _slope(self, point: _Point) -> Tensor:
+        return point.gradient + self.regularizer.smooth_gradient(point.coef)
 
-    def _violation(self) -> Tensor:
-        return self.regularizer.violation(self.point.coef, self._slope())
+    def _violation(self, point: _Point) -> Tensor:
+        return self.regularizer.violation(point.coef, self._slope(point))
 
     def _objective(self, point: _Point) -> Tensor:
         return point.loss + self.regularizer.smooth_part(point.coef) + self.regularizer.l1_part(point.coef)
@@ -135,15 +142,21 @@ class _Batch:
 
     def _pattern(self) -> Tensor:
         size, l1 = self.point.coef.abs(), self.regularizer.l1
-        return self.point.coef.sign() * (l1 > 0) * (1 + self.penalty.is_curved(size, l1) + 2 * self.penalty.is_flat(size, l1))
+        return (
+            self.point.coef.sign()
+            * (l1 > 0)
+            * (1 + self.penalty.is_curved(size, l1) + 2 * self.penalty.is_flat(size, l1))
+        )
 
     def _trial(self) -> None:
-        old, slope, smooth = self.point, self._slope(), self.regularizer.smooth_part
+        old, slope, smooth = self.point, self._slope(self.point), self.regularizer.smooth_part
         new = self._evaluate(self.regularizer.propose(old.coef, slope, self.phi[:, None]))
         move = new.coef - old.coef
         rise = (new.loss - old.loss) + (smooth(new.coef) - smooth(old.coef))
         quadratic = self.phi / 2 * move.square().sum(-1)
         accepted, may_shrink = judge(rise, (slope * move).sum(-1), quadratic, self._magnitude(), self.eps)
+        # Within round-off a phi that is too small would pass, and steps could swing for ever. The gradients still tell.
+        accepted = accepted & (may_shrink | (((self._slope(new) - slope) * move).sum(-1) <= 2 * quadratic))
         self.phi = torch.where(accepted, self.phi, self.phi * PHI_GROWTH)
         self.phi = torch.where(accepted & may_shrink, (self.phi / PHI_GROWTH).clamp(min=PHI0), self.phi)
         accepted = accepted & (self.steps < self.task.max_iter)
@@ -159,17 +172,22 @@ class _Batch:
         reach = (move @ self.columns).abs().amax(-1)
         self.reach = torch.where(solved, reach, self.reach)
         length = ((rules.LONGEST_STEP + (old.eta - self.offset).abs().amax(-1) / 2) / reach).clamp(max=1)
-        ceiling = self._objective(old) + SLACK * self.eps * self._magnitude()
+        objective, slack, kkt = (
+            self._objective(old),
+            SLACK * self.eps * self._magnitude(),
+            self._violation(old).amax(-1),
+        )
         for _ in range(3):
             new = self._evaluate(old.coef + length[:, None] * move)
-            accepted = solved & (self._objective(new) <= ceiling)
+            rise, closer = self._objective(new) - objective, self._violation(new).amax(-1) <= kkt
+            accepted = solved & (rise <= torch.where(closer, slack, -slack))  # within round-off, the gradient decides
             self.point, self.steps = new.where(accepted, self.point), self.steps + accepted
             solved, length = solved & ~accepted, length / 3
 
     def _direction(self, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         coef, slope, l1, ridge = (
             each[rows[:, None], used]
-            for each in (self.point.coef, self._slope(), self.regularizer.l1, self.regularizer.ridge)
+            for each in (self.point.coef, self._slope(self.point), self.regularizer.l1, self.regularizer.ridge)
         )
         terms = self.likelihood.terms(self.point.eta[rows])
         hessian = self.likelihood.hessian(terms, self.columns[used]) / self.task.mass
@@ -178,7 +196,9 @@ class _Batch:
         curved = self.penalty.is_curved(coef.abs(), l1).to(coef.dtype)
         hessian = hessian + torch.diag_embed(ridge + floor - self.penalty.concavity * curved)
         pull = slope + l1 * coef.sign()
-        moving = ((coef != 0) | (l1 == 0)) & (pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > floor + 48 * self.eps * variance)
+        moving = ((coef != 0) | (l1 == 0)) & (
+            pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > floor + 48 * self.eps * variance
+        )
         dropped = torch.zeros_like(moving)
         for _ in range(4):  # a coefficient that would change sign is sent to 0, and the rest are solved again
             forced = -coef * dropped
@@ -188,7 +208,10 @@ class _Batch:
             half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
             move = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] + forced
             crossing = moving & (l1 > 0) & ((coef + move) * coef < 0)
-            moving, dropped = moving & ~crossing, dropped | crossing
+            back = dropped & (
+                (pull + (hessian @ move[..., None])[..., 0]) * coef < 0
+            )  # dropped only for another's sake
+            moving, dropped = (moving & ~crossing) | back, (dropped & ~back) | crossing
         solved = (failed == 0) & move.isfinite().all(-1)
         damping = torch.where(solved | curved.bool().any(-1), self.damping[rows] / 3, self.damping[rows] * 100)
         self.damping[rows] = damping.clamp(16 * self.eps, 1e-3)

@@ -28,7 +28,7 @@ class Sighting(NamedTuple):
     """What a block of columns says of the solutions."""
 
     excess: Array  # by solution: the KKT residual over these columns, in units of its threshold
-    index: Array  # columns near or past their threshold
+    columns: Array  # those near or past their threshold
     priority: Array  # for those: gradient over threshold, now or at the lams to come
 
 
@@ -42,7 +42,9 @@ class Check:
     def __init__(self, working: WorkingSet, batches: Sequence[Batch]) -> None:
         self.set, problem = working, working.problem
         self.scaled = np.concatenate([batch.residuals for batch in batches])
-        self.scaled *= 1 / (np.concatenate([batch.thresholds for batch in batches])[:, None] * problem.outcome._total_mass)
+        self.scaled *= 1 / (
+            np.concatenate([batch.thresholds for batch in batches])[:, None] * problem.outcome._total_mass
+        )
         anchors: list[int] = []
         self.slack, self.ahead, begin = 0.0, [], 0
         for batch in batches:
@@ -55,7 +57,12 @@ class Check:
 
     def _anchors(self, scaled: Array, thresholds: Array) -> Sequence[int]:
         count, problem = len(scaled), self.set.problem
-        if count <= 4 or problem.matrix.width < _WIDE or not use_kernels(problem.matrix.device) or thresholds[-1] == thresholds[-2]:
+        if (
+            count <= 4
+            or problem.matrix.width < _WIDE
+            or not use_kernels(problem.matrix.device)
+            or thresholds[-1] == thresholds[-2]
+        ):
             return range(count)
         rows = np.arange(count)
         before = rows - rows % _ANCHOR_EVERY
@@ -75,7 +82,9 @@ class Check:
         doubt = priority + self.slack * working.scan.deviation[block] * to_lam if self.slack else priority
         suspects, excess = (doubt > 1).nonzero()[0], np.zeros(len(self.scaled))
         if len(suspects):
-            exact = products[:, suspects] if len(products) == len(excess) else np.abs(self._exactly(suspects + block.start))
+            exact = (
+                products[:, suspects] if len(products) == len(excess) else np.abs(self._exactly(suspects + block.start))
+            )
             over = exact * to_lam[suspects] - 1
             excess = (over * working.factors[block][suspects]).max(1, initial=0)
             # Those that violate soonest go first, so that every round settles at least one more solution.
@@ -90,4 +99,3 @@ class Check:
     def _exactly(self, index: Array) -> Array:
         problem = self.set.problem
         return problem.matrix.products_at(index, problem.order[: self.scaled.shape[1]], self.scaled)
-

@@ -29,7 +29,9 @@ class Solution(NamedTuple):
     loss: float
 
 
-def solve(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: Array, guess: Array | None = None) -> Answer:
+def solve(
+    problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: Array, guess: Array | None = None
+) -> Answer:
     """Solve one stage at each lam, from its row of `starts`.
 
     With `guess`, the lams are a path: only the last `len(guess)` are solved, and those flagged in it start from the
@@ -41,7 +43,7 @@ def solve(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: A
         report = np.tile([rules.CONVERGED, 0, 0, task.null], (count, 1))
         return Answer(starts[known:], np.tile(problem.null[1][problem.sets.rows], (count, 1)), report)
     if not use_kernels(matrix.device):
-        for row in () if guess is None else known + np.flatnonzero(guess):
+        for row in () if guess is None else (known + np.flatnonzero(guess)).tolist():
             starts[row] = starts[max(row - 1, 0)]
         return _in_torch(problem, task, penalty, lams[known:], starts[known:], matrix.dtype)
 
@@ -92,7 +94,7 @@ def refit(problem: Problem, task: Task, start: Array) -> Answer:
 
 
 def reweight(problem: Problem, task: Task, penalty: Penalty, lams: Array, starts: Array) -> Answer:
-    """I-LAMM: weighted Lassos, each with the penalty's slopes at the last answer. Judged on stage two's KKT residual."""
+    """I-LAMM: weighted Lassos with the penalty's slopes at the last answer, judged on stage two's KKT residual."""
     answers = []
     for lam, coef in zip(lams[:, None], starts[:, None], strict=True):
         steps = 0.0

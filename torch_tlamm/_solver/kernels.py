@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import aligned_lines, kernel
+from .._compiled import aligned_lines, int64, kernel
 from .._cox import kernels as cox
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array
@@ -76,7 +76,7 @@ def solve(
     """
     by_column, by_row, columns, convex = work.by_column, work.by_row, task.columns, shape.concavity == 0
     eta, trial_eta, residual = by_row[_ETA], by_row[_TRIAL_ETA], by_row[_RESIDUAL]
-    size = np.int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
+    size = int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
     for row in range(len(report)):
         coef = coefs[row + len(lams) - len(report)]
         _start(task.l1, task.ridge, by_column, lams, coefs, row + len(lams) - len(report), guess[row])
@@ -124,7 +124,7 @@ def solve(
                 for a in range(known, size):
                     work.listed[0], work.factors[0] = work.members[a], 1.0
                     copy(by_row[_ZERO], trial_eta)
-                    accumulate(columns, work.listed, work.factors, np.int64(1), trial_eta)
+                    accumulate(columns, work.listed, work.factors, int64(1), trial_eta)
                     cox.curvature(sets, work.frozen, work.scratch, trial_eta, by_row[_CURVED])
                     products(columns, work.members, a + 1, by_row[_CURVED], work.factors)
                     for b in range(a + 1):
@@ -184,7 +184,7 @@ def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array,
 
 @kernel(inner=True)
 def _log_hazard(columns: Columns, coef: Array, offset: Array, listed: Array, factors: Array, out: Array) -> None:
-    count = np.int64(0)
+    count = int64(0)
     for j in range(len(coef)):
         listed[count], factors[count] = j, coef[j]
         count += coef[j] != 0
@@ -198,7 +198,9 @@ def _list_due(by_column: Array, coef: Array, drift: float, everything: bool, siz
     count = 0
     for j in range(len(coef)):
         listed[count] = j
-        count += everything | (coef[j] != 0) | (drift >= by_column[_DUE, j]) | ((size > 0) & (by_column[_MEMBER, j] > 0))
+        count += (
+            everything | (coef[j] != 0) | (drift >= by_column[_DUE, j]) | ((size > 0) & (by_column[_MEMBER, j] > 0))
+        )
     return count
 
 
@@ -212,7 +214,7 @@ def _store_gradient(by_column: Array, listed: Array, count: int, sums: Array, ma
 
 @kernel(inner=True)
 def _survey(shape: Shape, by_column: Array, coef: Array) -> tuple[float, float, int, int, bool]:
-    """The KKT residual, the same in standard units, the counts of free and other non-zeros, and if the pattern moved."""
+    """The KKT residual, the same in standard units, how many are free or otherwise non-zero, and any new pattern."""
     kkt, scaled, free, bound, changed = 0.0, 0.0, 0, 0, False
     for j in range(len(coef)):
         l1, ridge, pattern = by_column[_L1, j], by_column[_RIDGE, j], 0.0
@@ -267,7 +269,9 @@ def _load_model(by_column: Array, coef: Array, members: Array, size: int, model:
 
 
 @kernel(inner=True)
-def _newton_trial(shape: Shape, by_column: Array, coef: Array, members: Array, size: int, model: Array, length: float) -> float:
+def _newton_trial(
+    shape: Shape, by_column: Array, coef: Array, members: Array, size: int, model: Array, length: float
+) -> float:
     """Place the trial part of the way to the model's minimum, and return the penalty's rise."""
     rise = 0.0
     copy(coef, by_column[_TRIAL])

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from .._compiled import kernel
+from .._compiled import int64, kernel
 from .._inputs import Array
 
 NO_CURVATURE = 1e-12  # relative to a column's variance
@@ -53,7 +51,9 @@ def _add_line(target: Array, factor: float, matrix: Array, line: int) -> None:
 
 
 @kernel(inner=True)
-def minimise_model(shape: Shape, hessian: Array, model: Array, size: int, goal: float, exact: bool, factor: Array, support: Array) -> None:
+def minimise_model(
+    shape: Shape, hessian: Array, model: Array, size: int, goal: float, exact: bool, factor: Array, support: Array
+) -> None:
     """Descend until the model's KKT residual is below `goal`; `exact` insists on one linear solve.
 
     The rows of `model` are the coefficients and the loss's gradient, both updated, then l1, ridge and variance.
@@ -116,7 +116,7 @@ def _solve_on_support(shape: Shape, hessian: Array, model: Array, size: int, fac
             length, blocking = room / abs(step[u]), u if room == abs(coef[b]) and step[u] * coef[b] < 0 else -1
     for u in range(count):
         move = -coef[support[u]] if u == blocking else length * step[u]
-        _add_line(gradient, move, hessian, np.int64(support[u]))
+        _add_line(gradient, move, hessian, int64(support[u]))
         coef[support[u]] += move
 
 

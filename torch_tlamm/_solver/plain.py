@@ -31,10 +31,12 @@ def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit
     """Both stages. The columns that either selects are added to the empty working set, which the solutions index."""
     run = _Run(problem, working, lam)
     settings, penalty = problem.settings, problem.settings.penalty
-    options = {"l1_ratio": settings.l1_ratio, "penalty_factor": settings.factors}
+    options: dict[str, Any] = {"l1_ratio": settings.l1_ratio, "penalty_factor": settings.factors}
     first = second = run.stage(penalty="lasso", **options)
     if penalty.concavity and first.status == rules.CONVERGED:
-        second = run.reweight() if settings.reweighted else run.stage(penalty=penalty.name, gamma=penalty.gamma, **options)
+        second = (
+            run.reweight() if settings.reweighted else run.stage(penalty=penalty.name, gamma=penalty.gamma, **options)
+        )
     working.add(np.flatnonzero((first.coef != 0) | (second.coef != 0)))
     same = second is first
     first = first._replace(coef=first.coef[working.index])
@@ -48,7 +50,10 @@ class _Run:
         multiplier = np.divide(1.0, working.scales, out=np.zeros(matrix.width), where=scan.deviation > 0)
         design = Design(matrix, outcome._mass / outcome._total_mass, scan, scan.mean, multiplier)
         self.weight = torch.zeros(matrix.width, dtype=matrix.dtype, device=matrix.device, requires_grad=True)
-        loss, offset = CoxPartialLikelihood(problem.settings.ties), to_tensor(problem.offset, matrix.device, matrix.dtype)
+        loss, offset = (
+            CoxPartialLikelihood(problem.settings.ties),
+            to_tensor(problem.offset, matrix.device, matrix.dtype),
+        )
         self.closure, self.trial = design.closures(self.weight, lambda scores: loss(scores + offset, outcome))
         self.history: list[dict[str, float]] = []
 

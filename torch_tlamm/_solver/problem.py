@@ -17,7 +17,6 @@ from .._inputs import Array, choice, count, finite_vector, number, to_numpy, to_
 from .._matrix.base import Matrix
 from .._penalties import Penalty, make_penalty, penalty_factors
 
-
 MAX_ITER = 10_000
 
 

@@ -30,11 +30,6 @@ def open_tracks(problems: Sequence[Problem]) -> list[Track]:
     return tracks
 
 
-def largest_entry(track: Track) -> float:
-    """The smallest lam * l1_ratio at which every penalised coefficient is 0."""
-    return max(track.problem.matrix.gather(float(track.entry.max(initial=0))))
-
-
 def rounds(tracks: Sequence[Track]) -> Iterator[None]:
     """Advance the tracks to their ends, pausing after each round. A caller may stop chains in the pauses."""
     while live := [track for track in tracks if track.unfinished]:

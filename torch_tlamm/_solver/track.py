@@ -69,12 +69,21 @@ class Track:
         self.null = engine.solutions(answer)[0]
         return self.problem.by_row(answer.residuals[0]) / self.problem.outcome._total_mass
 
+    def largest_entry(self) -> float:
+        """The smallest lam * l1_ratio at which every penalised coefficient is 0."""
+        return max(self.problem.matrix.gather(float(self.entry.max(initial=0))))
+
     def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
         """With `max_features` the lams are a path, which ends early rather than saturate."""
         self.lams, self._max_features = lams, max_features
         self.lasso = Chain(Lasso(), len(lams))
         self.chains = [Chain(each, len(lams)) for each in penalties]
-        priority = self.entry / self._threshold(self._stop(self.lasso, 0) - 1)
+        if self.null.status == rules.CONVERGED:
+            empty = range(np.count_nonzero(self._threshold(np.arange(len(lams))) >= self.largest_entry() * (1 - 1e-12)))
+            self.lasso.drafts = {i: [self.null] for i in empty}
+            for chain in (self.lasso, *self.chains):
+                chain.solved, chain.done = dict.fromkeys(empty, self.null), len(empty)
+        priority = self.entry / self._threshold(self._stop(self.lasso, self.lasso.done) - 1)
         near = (priority > NEAR).nonzero()[0]
         self._grow([Sighting(np.zeros(0), near, priority[near])])
 
@@ -92,7 +101,9 @@ class Track:
         task, lasso = self.set.task(), self.lasso
         if not self.lams[0]:
             task = engine.polished(self.problem, task)
-        needed = max(self._stop(chain, self._stop(chain, chain.done)) for chain in self.chains if chain.done < chain.end)
+        needed = max(
+            self._stop(chain, self._stop(chain, chain.done)) for chain in self.chains if chain.done < chain.end
+        )
         window = range(lasso.done, max(min(self._stop(lasso, lasso.done), needed), lasso.done))
         batches = [self._stage_one(task, window)] if window else []
         width = self.problem.matrix.n_columns
@@ -158,7 +169,11 @@ class Track:
                 chain.solved[i] = solution
                 self._advance(chain)
         for chain, done in before.items():  # where stage two keeps meeting new columns, a long window is wasted
-            chain.window = max(chain.done - done + 2, 3) if chain.done in chain.drafts and chain.done < self.lasso.done else _WINDOW[1]
+            chain.window = (
+                max(chain.done - done + 2, 3)
+                if chain.done in chain.drafts and chain.done < self.lasso.done
+                else _WINDOW[1]
+            )
         for chain in self.chains:
             if not chain.penalty.concavity:
                 chain.solved = self.lasso.solved
@@ -181,7 +196,7 @@ class Track:
                     chain.stop(chain.done, "saturated")
 
     def _grow(self, sightings: list[Sighting]) -> None:
-        index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.index for sighting in sightings)])
+        index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.columns for sighting in sightings)])
         priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
         room = max(_FEWEST, min(_CHEAP_COLUMNS // len(self.problem.offset), 3 * _FEWEST)) + self._active()
         if len(index) > room:

@@ -11,7 +11,9 @@ from .._warnings import warn
 from .table import Table, key, number_label
 
 _MOST_LEVELS = 50
-_ID_NAME = re.compile(r"(^|[\W_])(id|index|barcode|mrn|pid)$|^(patient|sample|subject|case|row)(id|no|nr|number)?$", re.I)
+_ID_NAME = re.compile(
+    r"(^|[\W_])(id|index|barcode|mrn|pid)$|^(patient|sample|subject|case|row)(id|no|nr|number)?$", re.I
+)
 
 
 class Coded(TypedDict):
@@ -26,8 +28,7 @@ def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -
     """The columns that make features, and which of them are dummy-coded. Names of samples are left out."""
     numbers, words = table.numbers, table.word_counts
     counted = np.count_nonzero(~np.isnan(numbers), axis=0)
-    with np.errstate(invalid="ignore"):
-        spans = numbers.max(0) - numbers.min(0)
+    rising = (numbers[1:20] == numbers[:19][: len(table) - 1] + 1).all(0)  # as a row counter does
     kept, coded, like_ids, strays = [], set(), [], []
     for j in candidates:
         if j in categorical:
@@ -46,7 +47,7 @@ def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -
                 like_ids.append(table.names[j])
                 continue
             coded.add(j)
-        elif (spans[j] == len(table) - 1 or _ID_NAME.search(table.names[j])) and _counts_rows(numbers[:, j]):
+        elif (rising[j] or _ID_NAME.search(table.names[j])) and _counts_rows(numbers[:, j]):
             like_ids.append(table.names[j])
             continue
         kept.append(j)
@@ -58,7 +59,9 @@ def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -
         )
     twice = [name for name, times in Counter(table.names[j] for j in kept).items() if times > 1]
     if twice:
-        raise ValueError(f"{table.source} has more than one column named {listing(twice)}. Rename them, or use --ignore.")
+        raise ValueError(
+            f"{table.source} has more than one column named {listing(twice)}. Rename them, or use --ignore."
+        )
     return kept, coded
 
 
@@ -107,6 +110,8 @@ def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool
         if j in coded:
             seen = Counter(level for level in level_keys(table, j) if level)
             levels = sorted(seen)
+            if lone := [level for level in levels if seen[level] == 1]:
+                warn(f"In the column {table.names[j]!r}, only one row has {listing(lone)}. Check for a typing mistake.")
             fill: Any = max(levels, key=seen.__getitem__, default=None)
         else:
             levels, fill = None, None
@@ -118,14 +123,18 @@ def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool
 
 
 def feature_names(coded: Coded) -> list[str]:
-    return [coded["column"]] if coded["levels"] is None else [f"{coded['column']}={level}" for level in coded["levels"][1:]]
+    return (
+        [coded["column"]]
+        if coded["levels"] is None
+        else [f"{coded['column']}={level}" for level in coded["levels"][1:]]
+    )
 
 
 def apply_coding(table: Table, columns: list[int], coding: list[Coded]) -> Array:
     """(rows, features), in the order of the coding."""
     sizes = [1 if each["levels"] is None else max(len(each["levels"]) - 1, 0) for each in coding]
     X = table.numbers.take(np.repeat(np.array(columns, dtype=np.intp), sizes), axis=1)
-    gaps = np.isnan(X).any(0)
+    gaps: Any = np.isnan(X).any(0)
     for j, each, end, size in zip(columns, coding, np.cumsum(sizes).tolist(), sizes, strict=True):
         if each["levels"] is not None:
             labels = [level or each["fill"] for level in level_keys(table, j)]
@@ -135,7 +144,9 @@ def apply_coding(table: Table, columns: list[int], coding: list[Coded]) -> Array
                     f"The column {each['column']!r} of {table.source} holds {listing(unknown)}, which the model never "
                     f"saw. It knows {listing(each['levels'], 10)}."
                 )
-            X[:, end - size : end] = np.array(labels, dtype=object)[:, None] == np.array(each["levels"][1:], dtype=object)
+            X[:, end - size : end] = np.array(labels, dtype=object)[:, None] == np.array(
+                each["levels"][1:], dtype=object
+            )
         elif gaps[end - 1]:
             X[np.isnan(X[:, end - 1]), end - 1] = each["fill"]
     return X

@@ -60,29 +60,38 @@ def read_cohort(spec: TableSpec) -> Cohort:
     for name in spec.ignore:
         skipped.update(table.matches(name) or [table.find(name, "--ignore")])
     free, categorical, _ = (
-        {table.find(name, f"--{flag}") for name in getattr(spec, flag)} for flag in ("unpenalised", "categorical", "covariates")
+        {table.find(name, f"--{flag}") for name in getattr(spec, flag)}
+        for flag in ("unpenalised", "categorical", "covariates")
     )
     event = read_events(table, roles["event"], spec.event_value)
     codes.refuse_words(table, [roles[role] for role in ("time", "start", "weight", "offset") if role in roles])
     columns, coded = codes.choose_columns(table, [j for j in range(len(table.names)) if j not in skipped], categorical)
     if free - set(columns):
-        raise ValueError(f"--unpenalised names {listing([table.names[j] for j in free - set(columns)])}, which is not a feature.")
+        raise ValueError(
+            f"--unpenalised names {listing([table.names[j] for j in free - set(columns)])}, which is not a feature."
+        )
 
     rows = _usable_rows(table, list(roles.values()), columns, spec.missing, notes)
     table, event = table.take(rows), event[rows]
     coding = codes.learn_coding(table, columns, coded, spec.missing == "impute")
     X, names = codes.apply_coding(table, columns, coding), [codes.feature_names(each) for each in coding]
     if not X.shape[1]:
-        raise ValueError(f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose.")
+        raise ValueError(
+            f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
+        )
     factor = np.repeat([float(j not in free) for j in columns], [len(each) for each in names])
     values = {role: table.numbers[:, j].copy() for role, j in roles.items()}
     labels = {role: codes.level_keys(table, roles[role]) for role in ("strata", "subject") if role in roles}
     try:
         outcome = Outcome(event, values["time"], values.get("start"), weight=values.get("weight"), **labels)
     except ValueError as error:
-        in_file = re.sub(r"(?<=in rows )[\d, ]*\d", lambda found: listing(table.lines[[*map(int, found[0].split(","))]]), str(error))
+        in_file = re.sub(
+            r"(?<=in rows )[\d, ]*\d", lambda found: listing(table.lines[[*map(int, found[0].split(","))]]), str(error)
+        )
         raise ValueError(f"In {spec.outcomes or table.source}: {in_file}") from None
-    cohort = Cohort(X, [name for each in names for name in each], outcome, values.get("offset"), factor, coding, spec, notes)
+    cohort = Cohort(
+        X, [name for each in names for name in each], outcome, values.get("offset"), factor, coding, spec, notes
+    )
     _warn_of_leaks(cohort)
     return cohort
 
@@ -97,7 +106,9 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
     absent = [name for name in wanted if not table.matches(name)]
     if absent:
         turned = " If samples are its columns, use --transpose." if len(absent) == len(wanted) else ""
-        raise ValueError(f"{table.source} lacks the model's columns {listing(absent, 8)}. Add them under those names.{turned}")
+        raise ValueError(
+            f"{table.source} lacks the model's columns {listing(absent, 8)}. Add them under those names.{turned}"
+        )
     found = [table.find(name, "") for name in wanted]
     columns, place = found[: len(coding)], dict(zip(roles, found[len(coding) :], strict=True))
     numeric = [j for j, each in zip(columns, coding, strict=True) if each["levels"] is None]
@@ -127,7 +138,9 @@ def _usable_rows(table: Table, required: list[int], features: list[int], policy:
         codes.refuse_missing(table, required + features, missing, "Use --missing drop or --missing impute.")
     dropped = (missing if policy == "drop" else missing[:, : len(required)]).any(1)
     if dropped.all():
-        codes.refuse_missing(table, required + features, missing, "No row would be left. Use --ignore on the worst columns.")
+        codes.refuse_missing(
+            table, required + features, missing, "No row would be left. Use --ignore on the worst columns."
+        )
     if dropped.any():
         notes.append(f"Dropped {dropped.sum()} of {len(table)} rows with missing values.")
     if missing[~dropped].any():

@@ -54,7 +54,9 @@ def read_samples(spec: TableSpec, wanted: Sequence[str], labels: Sequence[str] =
     )
     if len(shared) < min(len(table), len(known)) / 2:
         warn("Fewer than half of the samples matched. Check that both tables spell their names alike.")
-    columns = list(dict.fromkeys(other.find(name, "") for name in wanted if other.matches(name) and not table.matches(name)))
+    columns = list(
+        dict.fromkeys(other.find(name, "") for name in wanted if other.matches(name) and not table.matches(name))
+    )
     absent = [name for name in spec.roles.values() if not table.matches(name) and not other.matches(name)]
     if absent:
         other.find(absent[0], "for the outcome")

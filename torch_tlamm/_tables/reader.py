@@ -31,7 +31,9 @@ def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
     """The format is told by the content. `wanted` names columns that help to find the header and may hold labels."""
     path = Path(file).expanduser()
     if not path.is_file():
-        raise ValueError(f"There is no file {file}." + (" It is a folder; name the table in it." if path.is_dir() else ""))
+        raise ValueError(
+            f"There is no file {file}." + (" It is a folder; name the table in it." if path.is_dir() else "")
+        )
     with path.open("rb") as raw:
         magic = raw.read(4)
     if magic == b"\xd0\xcf\x11\xe0":
@@ -79,13 +81,17 @@ def _read_xlsx(path: Path, spec: TableSpec, wanted: Sequence[str]) -> Table:
         try:
             book = openpyxl.load_workbook(raw, read_only=True, data_only=True)
         except (KeyError, OSError):
-            raise ValueError(f"{path} is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx.") from None
+            raise ValueError(
+                f"{path} is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx."
+            ) from None
         sheets = [sheet for sheet in book.worksheets if any(map(any, sheet.iter_rows(max_row=50, values_only=True)))]
         named = [sheet for sheet in sheets if spec.sheet is None or key(sheet.title) == key(spec.sheet)]
         if len(named) > 1 and spec.sheet is None:
             named = [sheet for sheet in named if _holds(sheet, wanted)]
         if len(named) != 1 and not (len(sheets) == 1 and spec.outcomes):
-            raise ValueError(f"{path} has the sheets {listing([each.title for each in sheets])}. Name one with --sheet.")
+            raise ValueError(
+                f"{path} has the sheets {listing([each.title for each in sheets])}. Name one with --sheet."
+            )
         sheet = (named or sheets)[0]
         size = (sheet.max_row or 0) * (sheet.max_column or 0)
         sheet.reset_dimensions()  # some programs store wrong ones
@@ -148,7 +154,9 @@ def _from_rows(
     width, keys = len(names), {key(name) for name in wanted}
     sample = islice(chain.from_iterable(cells[1:] + cells[:1] for _, cells in body), _CHUNK // 4)
     decimal = spec.decimal or find_decimal(sample, str(path), semicolons)
-    reader = CellReader(width, decimal, spec.na_values, [j for j, name in enumerate(names) if not j or key(name) in keys])
+    reader = CellReader(
+        width, decimal, spec.na_values, [j for j, name in enumerate(names) if not j or key(name) in keys]
+    )
     blocks, found, lines = [], [], list[int]()
     rows = chain(body, rows)  # type: ignore[assignment]
     while chunk := list(islice(rows, max(_CHUNK // width, 1))):
@@ -175,13 +183,26 @@ def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[li
         return [], []
     keys, top = {key(name) for name in wanted}, [cells for _, cells in head[:50]]
     filled = [sum(map(bool, map(str.strip, cells))) for cells in top]
-    named = [sum(cell.strip().casefold() in keys or (len(cells) < 500 and key(cell) in keys) for cell in cells) for cells in top]
+    named = [
+        sum(cell.strip().casefold() in keys or (len(cells) < 500 and key(cell) in keys) for cell in cells)
+        for cells in top
+    ]
 
     def merit(row: int) -> tuple[bool, int, bool]:
-        return filled[row] > max(filled) * 0.6 or (filled[row] == 1 and not top[row][0]), named[row], not top[row][0].startswith("#")
+        return (
+            filled[row] > max(filled) * 0.6 or (filled[row] == 1 and not top[row][0]),
+            named[row],
+            not top[row][0].startswith("#"),
+        )
 
     at = max(range(len(top)), key=merit)
-    if at and not named[at] and top[at - 1][0].startswith("#") and filled[at - 1] >= filled[at] and _is_numeric(top[at]):
+    if (
+        at
+        and not named[at]
+        and top[at - 1][0].startswith("#")
+        and filled[at - 1] >= filled[at]
+        and _is_numeric(top[at])
+    ):
         at -= 1  # the header itself starts with #
     names, body = top[at], head[at + 1 :]
     if not pad and body and Counter(len(cells) for _, cells in body).most_common(1)[0][0] == len(names) + 1:
@@ -194,7 +215,9 @@ def _is_numeric(cells: list[str]) -> bool:
     return all(re.fullmatch(r"[\d.,eE+\- ]*", cell) for cell in cells[1:100])
 
 
-def _assemble(path: Path, names: list[str], numbers: Array, found: list[tuple[Array, Array, Array]], lines: Array) -> Table:
+def _assemble(
+    path: Path, names: list[str], numbers: Array, found: list[tuple[Array, Array, Array]], lines: Array
+) -> Table:
     if not len(numbers):
         raise ValueError(f"{path} has no rows of data.")
     names = ["" if _INDEX_NAME.fullmatch(name) else name for name in map(tidy, names)]

@@ -39,7 +39,8 @@ class TableSpec:
         if settings.get("table") is None:
             raise ValueError("No table was named. Give the path of a CSV, TSV, Parquet or xlsx file.")
         given = {each.name: settings[each.name] for each in fields(cls) if settings.get(each.name) is not None}
-        return cls(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()})
+        given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+        return cls(**given)
 
     @property
     def roles(self) -> dict[str, str]:

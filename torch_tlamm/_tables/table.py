@@ -58,7 +58,11 @@ class Table:
             raise ValueError(f"{self.source} has {len(found)} columns named {name!r}. Rename or remove all but one.")
         if not found:
             close = get_close_matches(name, self.names[:50_000], 3)
-            hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else f"Its columns are {listing(self.names, 8)}."
+            hint = (
+                f"Did you mean {' or '.join(map(repr, close))}?"
+                if close
+                else f"Its columns are {listing(self.names, 8)}."
+            )
             raise ValueError(f"{self.source} has no column {name!r} ({purpose}). {hint}")
         return found[0]
 
@@ -90,7 +94,15 @@ class Table:
         low, high = (rows[order].searchsorted(self.text_rows, side) for side in ("left", "right"))  # type: ignore[call-overload]
         cells = np.arange(len(low)).repeat(high - low)
         places = order[np.arange(len(cells)) - (np.cumsum(high - low) - high)[cells]]
-        return Table(self.source, self.names, self.numbers[rows], places, self.text_columns[cells], self.texts[cells], self.lines[rows])
+        return Table(
+            self.source,
+            self.names,
+            self.numbers[rows],
+            places,
+            self.text_columns[cells],
+            self.texts[cells],
+            self.lines[rows],
+        )
 
     def beside(self, other: "Table", columns: list[int]) -> "Table":
         """With some columns of a table that has the same rows."""

@@ -59,7 +59,9 @@ class DelimitedText:
             for row in reader:
                 yield reader.line_num, row
         except csv.Error as error:
-            raise ValueError(f"{self.path} cannot be read at line {reader.line_num} ({error}). Check its quotes.") from None
+            raise ValueError(
+                f"{self.path} cannot be read at line {reader.line_num} ({error}). Check its quotes."
+            ) from None
 
     def share_read(self) -> float:
         return self.raw.tell() / max(self.path.stat().st_size, 1)
@@ -71,7 +73,9 @@ class DelimitedText:
         except UnicodeError:
             if self.unmarked and self.encoding is None:
                 raise NotUnicode from None
-            raise ValueError(f"{self.path} is not valid {self.stream.encoding} text. Name its code page with --encoding.") from None
+            raise ValueError(
+                f"{self.path} is not valid {self.stream.encoding} text. Name its code page with --encoding."
+            ) from None
 
     @staticmethod
     def _reader(lines: Any, delimiter: str) -> Any:

@@ -40,7 +40,9 @@ class _Watcher(_Base):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict["version"] > _FORMAT_VERSION:
-            raise ValueError(f"This checkpoint's {type(self).__name__} state is from a newer release. Upgrade torch_tlamm.")
+            raise ValueError(
+                f"This checkpoint's {type(self).__name__} state is from a newer release. Upgrade torch_tlamm."
+            )
         self._state = dict(state_dict)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -51,7 +53,9 @@ class _Watcher(_Base):
         """The first hook that runs after a checkpoint's optimizer state is restored."""
         found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, TLAMMOptimizer)]
         if len(found) != 1:
-            raise ValueError(f"{type(self).__name__} needs configure_optimizers to give one TLAMMOptimizer, not {len(found)}.")
+            raise ValueError(
+                f"{type(self).__name__} needs configure_optimizers to give one TLAMMOptimizer, not {len(found)}."
+            )
         self.optimizer = found[0]
         self.optimizer.distributed |= trainer.world_size > 1
         _guards.refuse_autocast_outside_head(trainer, pl_module, self.optimizer)

@@ -81,7 +81,9 @@ class SurvivalDataModule(LightningDataModule):
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if part.n_units < ranks:
             raise ValueError(f"{part.n_units} subjects cannot be shared among {ranks} ranks. Use fewer devices.")
-        length = 1 if self.batch_size is None else min(-(-part.n_units // (self.batch_size * ranks)), part.n_units // ranks)
+        length = (
+            1 if self.batch_size is None else min(-(-part.n_units // (self.batch_size * ranks)), part.n_units // ranks)
+        )
 
         def batches() -> Iterator[tuple[Any, ...]]:
             units = np.arange(part.n_units)

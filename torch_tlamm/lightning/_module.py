@@ -169,7 +169,10 @@ class CoxModule(LightningModule):
             return
         if not self._optimizer._progress["n_readings"]:
             self._refit()
-        last, every = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches, self.hparams["refit_every"]
+        last, every = (
+            self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches,
+            self.hparams["refit_every"],
+        )
         if last or not self.hparams["exact_gradient"]:
             self._step_encoder(batch)
         if self._stale and (last or (every and (self.global_step % every == 0))):
@@ -202,7 +205,10 @@ class CoxModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trained = self._fitted is not None or self._baseline is not None
-        checkpoint["torch_tlamm"] = {"version": _FORMAT_VERSION, "baseline": self.baseline.state_dict() if trained else None}
+        checkpoint["torch_tlamm"] = {
+            "version": _FORMAT_VERSION,
+            "baseline": self.baseline.state_dict() if trained else None,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torch_tlamm", {"version": _FORMAT_VERSION, "baseline": None})
@@ -253,7 +259,7 @@ class CoxModule(LightningModule):
             return Cohort(self.head, features, self._rows(outcomes), self.hparams["ties"])
 
     def _step_head(self) -> None:
-        """Steps the bare optimizer, since Lightning's wrapper would hand it to the gradient scaler, but counts the step."""
+        """Steps the bare optimizer, which Lightning's wrapper would hand to the gradient scaler, and counts it."""
         cohort = self._cohort = self._cohort or self._cache()
         wrapper: Any = self.optimizers()
         wrapper._on_before_step()
@@ -313,5 +319,8 @@ class CoxModule(LightningModule):
         whole = rows.gather(torch.cat(scores))
         concordant, comparable = count_pairs(to_numpy(whole), rows.outcome._risk_sets)
         loss = CoxPartialLikelihood(self.hparams["ties"])(whole, rows.outcome)
-        values = {f"{prefix}_loss": float(loss), f"{prefix}_concordance": concordant / comparable if comparable else torch.nan}
+        values = {
+            f"{prefix}_loss": float(loss),
+            f"{prefix}_concordance": concordant / comparable if comparable else torch.nan,
+        }
         self.log_dict(values, prog_bar=True, sync_dist=True)

@@ -22,7 +22,9 @@ def weights_of(outcome: Outcome) -> Array:
 def as_result(values: Any, template: Any) -> Tensor:
     """On the scores' device: float64 on the CPU, where counts keep their digits, and float32 elsewhere."""
     device = template.device if isinstance(template, Tensor) else torch.device("cpu")
-    return to_tensor(np.asarray(values, dtype=np.float64), device, torch.float64 if device.type == "cpu" else torch.float32)
+    return to_tensor(
+        np.asarray(values, dtype=np.float64), device, torch.float64 if device.type == "cpu" else torch.float32
+    )
 
 
 def kaplan_meier(outcome: Outcome, *, reverse: bool = False) -> tuple[Array, Array]:

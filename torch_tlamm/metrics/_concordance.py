@@ -22,7 +22,9 @@ def concordance_index(log_hazard: Any, outcome: Outcome) -> Tensor:
     return _ratio(*count_pairs(scores, outcome._risk_sets), log_hazard)
 
 
-def uno_concordance_index(log_hazard: Any, outcome: Outcome, train: Outcome | None = None, tau: float | None = None) -> Tensor:
+def uno_concordance_index(
+    log_hazard: Any, outcome: Outcome, train: Outcome | None = None, tau: float | None = None
+) -> Tensor:
     """Uno's C: Harrell's pairs for events before `tau`, each weighted by 1 / G(event time)^2.
 
     G is the censoring survival of `train`, or of `outcome` itself if that is None.

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses; the tests already run two at a time
+torch.set_num_threads(1)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backends.mps.is_available()]
+
+
+@pytest.fixture(params=["kernels", "torch"])
+def engine(request, monkeypatch):
+    """Runs a test through the compiled kernels and through the torch code that other devices take."""
+    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "1" if request.param == "kernels" else "0")
+    return request.param
+
+
+@pytest.fixture
+def torch_path(monkeypatch):
+    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "0")
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)

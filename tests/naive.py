@@ -1,0 +1,114 @@
+"""Slow, obvious formulas and stored reference values. Nothing here calls the package's numerics."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+from hypothesis import strategies as st
+
+import torch_tlamm as tl
+
+ROOT = Path(__file__).parent.parent
+R = json.loads((ROOT / "tests/reference/r.json").read_text())
+R_X = np.array(R["X"])
+R_IDS = ["-".join([case["ties"], *(k for k in ("strata", "weights", "start") if case[k])]) for case in R["cox"]]
+
+
+def r_outcome(start=False, strata=False, weights=False, **_):
+    data = R["data"]
+    extras = (data[name] if on else None for name, on in (("start", start), ("stratum", strata), ("weight", weights)))
+    return tl.Outcome(data["event"], data["time"], *extras)
+
+
+def columns(outcome):
+    n = len(outcome)
+    start = np.full(n, -1.0) if outcome.start is None else outcome.start.numpy()
+    strata = np.zeros(n) if outcome.strata is None else outcome.strata
+    weight = np.ones(n) if outcome.weight is None else outcome.weight.numpy()
+    return outcome.event.numpy(), outcome.time.numpy(), start, strata, weight
+
+
+def mass(outcome):
+    _, time, start, _, weight = columns(outcome)
+    if outcome.subject is None or outcome.start is None:
+        return weight
+    span = (time - start) * (weight > 0)
+    totals = np.array([span[outcome.subject == label].sum() for label in outcome.subject])
+    return weight * span / np.where(totals > 0, totals, 1)
+
+
+def summed_loss(eta, outcome, ties="efron"):
+    event, time, start, strata, weight = columns(outcome)
+    total, w = eta[:0].sum(), torch.tensor(weight, dtype=eta.dtype)
+    for stratum, t in {(s, t) for s, t, e, m in zip(strata, time, event, weight, strict=True) if e and m}:
+        at_risk = (strata == stratum) & (start < t) & (t <= time) & (weight > 0)
+        dying = at_risk & event & (time == t)
+        for k in range(dying.sum()):
+            left = w * torch.tensor(1 - dying * (k / dying.sum() if ties == "efron" else 0.0))
+            total = total + w[dying].mean() * (eta + left.log())[at_risk].logsumexp(0)
+        total = total - (w * eta)[dying].sum()
+    return total
+
+
+def slope(t, lam, penalty, gamma):
+    if penalty == "lasso" or gamma == np.inf:
+        return lam + 0 * t
+    if penalty == "mcp":
+        return np.maximum(lam - t / gamma, 0)
+    return np.where(t <= lam, lam, np.maximum(gamma * lam - t, 0) / (gamma - 1))
+
+
+def kkt(model, X, outcome, factor=1.0, offset=0.0, standardize=True, stage_one=False):
+    """The model's KKT residual over all columns."""
+    X, m = np.asarray(X, dtype=float), mass(outcome)
+    X = X - X[m.argmax()]
+    X = X - np.average(X, 0, m)
+    scale = np.sqrt(np.average(X**2, 0, m)) if standardize else np.ones(X.shape[1])
+    scale[scale == 0] = 1
+    b = (model.coef_stage_one if stage_one else model.coef).cpu().double().numpy() * scale
+    eta = torch.tensor(X / scale @ b + offset, requires_grad=True)
+    summed_loss(eta, outcome, model.ties).backward()
+    g = eta.grad.numpy() @ X / scale / m.sum() + model.lam * (1 - model.l1_ratio) * factor * b
+    l1 = model.lam * model.l1_ratio * factor
+    pull = slope(np.abs(b), l1, "lasso" if stage_one else model.penalty, model.gamma)
+    return np.where(b == 0, np.maximum(np.abs(g) - l1, 0), np.abs(g + pull * np.sign(b))).max()
+
+
+def pairs(score, outcome):
+    event, time, start, strata, weight = columns(outcome)
+    concordant = comparable = 0.0
+    for i in np.flatnonzero(event):
+        other = (strata == strata[i]) & (start < time[i]) & ((time > time[i]) | ((time == time[i]) & ~event))
+        comparable += weight[i] * weight[other].sum()
+        concordant += weight[i] * (weight * ((score < score[i]) + (score == score[i]) / 2))[other].sum()
+    return concordant, comparable
+
+
+def messy(rng, n, start=True, strata=True, weight=True, grid=12):
+    """An outcome with ties, and as asked late entry, text strata and weights of which some are 0."""
+    time = rng.integers(1, grid + 1, n).astype(float)
+    return tl.Outcome(
+        rng.random(n) < 0.7,
+        time,
+        np.floor(time * rng.random(n)) if start else None,
+        rng.choice(["u", "v", "w"], n) if strata else None,
+        rng.uniform(0.2, 3, n) * (rng.random(n) > 0.1) if weight else None,
+    )
+
+
+@st.composite
+def cohorts(draw, smallest=1, largest=60):
+    """A generator and an outcome of any kind."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**31)))
+    kinds = [draw(st.booleans()) for _ in range(3)]
+    return rng, messy(rng, draw(st.integers(smallest, largest)), *kinds, grid=draw(st.sampled_from([3, 12, 1000])))
+
+
+def full_cohort(n=150, p=40, seed=0):
+    """Start-stop rows of subjects with ties, strata and weights, and a signal in the first columns."""
+    X, outcome, _ = tl.data.simulate(n, p, seed=seed, coef=[1, -1, 0.8], visits=3)
+    subject = outcome.subject
+    weight = np.random.default_rng(seed).uniform(0.5, 2, n)[subject]
+    time = np.ceil(outcome.time.numpy() * 40) / 40
+    return X.numpy(), tl.Outcome(outcome.event, time, outcome.start, np.array(["x", "y"])[subject % 2], weight, subject)

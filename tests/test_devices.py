@@ -1,0 +1,122 @@
+"""The torch path as a GPU would meet it. Tests with the `device` fixture also run on CUDA or MPS where there is one."""
+
+import naive
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from training import QUIET, callbacks
+
+import torch_tlamm as tl
+from torch_tlamm._solver import batched
+from torch_tlamm.lightning import CoxModule, SurvivalDataModule
+
+X, OUTCOME = naive.full_cohort()
+SINGLE = torch.tensor(X).float()
+FITS = {
+    "fit": lambda X, **options: tl.fit(X, OUTCOME, 0.1, **options),
+    "plain": lambda X, **options: tl.fit(X, OUTCOME, 0.1, "lamm", **options),
+    "path": lambda X, **options: tl.fit_path(X, OUTCOME, [0.2, 0.15, 0.1], **options)[-1],
+    "cv": lambda X, **options: tl.fit_cv(X, OUTCOME, 3, lams=[0.2, 0.1], gamma=5, **options),
+}
+
+
+class Watch(TorchDispatchMode):
+    """Records the types that operations make, and counts those that would wait for a device."""
+
+    WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "is_nonzero", "equal")
+
+    def __init__(self, monkeypatch):
+        super().__init__()
+        self.dtypes, self.syncs = set(), 0
+        for name in ("tolist", "numpy"):
+            monkeypatch.setattr(torch.Tensor, name, self._counted(getattr(torch.Tensor, name)))
+
+    def _counted(self, method):
+        def call(tensor):
+            self.syncs += 1
+            return method(tensor)
+
+        return call
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), function.__name__.split(".")[0]
+        masked = name == "index" and any(each is not None and each.dtype == torch.bool for each in args[1])
+        self.syncs += name in self.WAITS or masked
+        if name != "lift_fresh":  # a host array on its way to being cast
+            self.dtypes |= {each.dtype for each in tree_leaves(result) if isinstance(each, torch.Tensor)}
+        return result
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("stream", [False, True])
+def test_fits_on_each_device(device, name, stream, monkeypatch):
+    expected = FITS[name](X).coef
+    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "0")
+    model = FITS[name](SINGLE, device=device) if stream else FITS[name](SINGLE.to(device))
+    assert (model.coef.device.type, model.coef.dtype) == (device.type, torch.float32)
+    torch.testing.assert_close(model.coef.cpu().double(), expected, atol=2e-4, rtol=0)
+    assert model.predict_survival(SINGLE.to(device), [0.5], "x").device.type == device.type
+
+
+def test_loss_metrics_and_lightning_on_each_device(device, torch_path):
+    eta = SINGLE[:, 0].to(device).requires_grad_()
+    loss = tl.CoxPartialLikelihood(reduction="sum")(eta, OUTCOME.to(device))
+    assert loss.item() == pytest.approx(naive.summed_loss(torch.tensor(X[:, 0]), OUTCOME).item(), rel=1e-5)
+    assert (
+        torch.autograd.grad(loss, eta)[0].device.type
+        == tl.metrics.concordance_index(eta, OUTCOME).device.type
+        == device.type
+    )
+    module = CoxModule(40, 0.1)
+    pl.Trainer(**QUIET | {"accelerator": device.type}, devices=1, callbacks=callbacks()).fit(
+        module, SurvivalDataModule(SINGLE, OUTCOME)
+    )
+    torch.testing.assert_close(module.coef.cpu(), FITS["fit"](SINGLE).coef, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_no_tensor_is_made_without_a_device_or_in_float64(name, torch_path, monkeypatch):
+    expected = FITS[name](SINGLE).coef
+    with torch.device("meta"), Watch(monkeypatch) as watch:
+        coef = FITS[name](SINGLE).coef
+    assert torch.equal(coef, expected)
+    assert torch.float64 not in watch.dtypes
+
+
+@pytest.mark.parametrize("kinds", [(False, False, False), (True, True, True)])
+def test_the_loss_never_looks_at_its_data(kinds, monkeypatch):
+    outcome, eta = (
+        naive.messy(np.random.default_rng(0), 500, *kinds, grid=200),
+        torch.empty(500, device="meta", requires_grad=True),
+    )
+    with Watch(monkeypatch) as watch:
+        (gradient,) = torch.autograd.grad(tl.CoxPartialLikelihood()(eta, outcome), eta, create_graph=True)
+        gradient.square().sum().backward()
+    assert (eta.grad.is_meta, watch.syncs, torch.float64 in watch.dtypes) == (True, 0, False)
+
+
+def test_the_optimizer_waits_once_a_trial_and_once_a_step(torch_path, monkeypatch):
+    head = tl.CoxHead(40)
+    optimizer, calls = tl.TLAMMOptimizer(head.parameters(), 0.1), []
+
+    def closure():
+        calls.append(loss := tl.CoxPartialLikelihood()(head(SINGLE), OUTCOME))
+        loss.backward()
+        return loss
+
+    with Watch(monkeypatch) as watch:
+        for _ in range(5):
+            optimizer.step(closure)
+    assert watch.syncs == len(calls) > 10
+
+
+def test_the_torch_engine_waits_less_than_once_a_trial(torch_path, monkeypatch):
+    trials, trial = [], batched._Batch._trial
+    monkeypatch.setattr(batched._Batch, "_trial", lambda self: trials.append(trial(self)))
+    with Watch(monkeypatch) as watch:
+        path = tl.fit_path(SINGLE, OUTCOME, n_lams=20, lam_min_ratio=0.3)
+    assert len(path) == 20
+    assert watch.syncs <= 0.5 * len(trials) + 5 * path.n_passes
