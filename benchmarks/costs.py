@@ -77,8 +77,8 @@ def in_products(order: str) -> None:
     memory = max(map(peak_bytes, calls.values())) / X.nbytes
     print(
         f"1,000 x 100,000, order {order}: a bare product takes {min(bare) * 1000:.1f} ms. In products: MCP fit "
-        f"{fit / min(bare):.1f}, MCP path {path / min(bare):.1f}, median CoxModule step "
-        f"{np.median(clock.seconds) / min(bare):.2f}. Extra memory is {memory:.1%} of X."
+        f"{fit / min(bare):.1f}, MCP path {path / min(bare):.1f}, CoxModule step "
+        f"{min(clock.seconds) / min(bare):.2f} (median {np.median(clock.seconds) / min(bare):.2f}). Extra memory is {memory:.1%} of X."
     )
 
 
@@ -97,9 +97,7 @@ def start_up() -> None:
     with tempfile.TemporaryDirectory() as cache:
         command, environment = [sys.executable, "-c", START_UP], {**os.environ, "NUMBA_CACHE_DIR": cache}
         first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(4))
-    print(
-        f"Import and a first fit, after importing torch: {first:.1f} s when compiling, {min(later):.2f} s from the cache"
-    )
+    print(f"Import and a first fit, beyond torch: {first:.1f} s when compiling, {min(later):.2f} s from the cache")
 
 
 if __name__ == "__main__":

@@ -160,7 +160,7 @@ def measure(worker: Worker, name: str, problem: problems.Problem, folder: Path, 
                     runs = [worker.time(job, threads, args.limit)]
                     while (
                         runs[0][0] < 1.5 * cell.seconds + 0.02
-                        and len(runs) < 15
+                        and len(runs) < 200
                         and sum(run[0] for run in runs) < args.repeat
                     ):
                         runs.append(worker.time(job, threads, args.limit))

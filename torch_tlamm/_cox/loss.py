@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -93,10 +94,13 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
 def _value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Any:
     """`scale` times the summed loss, and its gradient if wanted: by kernel where that is accurate, else in torch."""
     if use_kernels(log_hazard.device):
-        value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), log_hazard.detach().numpy(), wanted)
+        eta = log_hazard.detach().numpy()
+        value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, wanted)
         if math.isfinite(value):
             gradient *= scale
-            return log_hazard.new_full((), value * scale), torch.from_numpy(gradient).to(log_hazard.dtype)
+            return torch.from_numpy(np.array(value * scale, eta.dtype)), torch.from_numpy(
+                gradient.astype(eta.dtype, copy=False)
+            )
     likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
     terms = likelihood.terms(log_hazard)
     return terms.value * scale, likelihood.gradient(terms) * scale if wanted else None

@@ -11,6 +11,7 @@ import numpy as np
 from .._inputs import Array
 
 TIES = ("efron", "breslow")
+_NONE = np.empty(0, dtype=np.uint32)
 
 
 class RiskSets(NamedTuple):
@@ -54,35 +55,38 @@ def build_risk_sets(
     codes = None if strata is None else strata[rows]
     if codes is not None:
         opens[1:] |= codes[1:] != codes[:-1]
-    first = np.maximum.accumulate((happened.cumsum(dtype=np.uint32) - happened) * opens)
-    total = int(np.count_nonzero(happened))
+    through = happened.cumsum(dtype=np.uint32)
+    first, total, untied = through - happened, int(through[-1]) if len(rows) else 0, opens.all()
+    if not untied:
+        first = np.maximum.accumulate(first * opens)
 
+    leavers, left = _NONE, np.zeros(total, dtype=np.uint32)
     if start is None and codes is None:
-        keep: Array | slice = slice(int(first.searchsorted(np.uint32(total))))
-        stop = np.full(len(rows), total, dtype=np.uint32)
+        size = int(first.searchsorted(np.uint32(total)))
+        rows, first, happened, stop = rows[:size], first[:size], happened[:size], np.full(size, total, dtype=np.uint32)
     else:
         stop = _stops(times, happened, None if start is None else start[rows], codes)
-        keep = first < stop
-    rows, first, stop = rows[keep], first[keep], stop[keep]
-    events = happened[keep].nonzero()[0]
-    leavers = (stop < total).nonzero()[0]
-    group = first[events].astype(np.intp)
-    size = np.bincount(group)[group]
-    tied = (size > 1).nonzero()[0]
-    weights = np.ones(len(rows)) if weight is None else weight[rows]
-    return RiskSets(
-        rows=rows.astype(np.uint32),
-        weight=weights,
-        first=first,
-        stop=stop,
-        leavers=leavers[_order(stop[leavers])].astype(np.uint32),
-        events=events.astype(np.uint32),
-        entered=np.bincount(first, minlength=total).cumsum(dtype=np.uint32),
-        left=np.bincount(stop[leavers], minlength=total).cumsum(dtype=np.uint32),
-        share=np.ones(total) if weight is None else np.bincount(group, weights[events])[group] / size,
-        tied=tied.astype(np.uint32),
-        fraction=(tied - group[tied]) / size[tied],
+        keep = (first < stop).nonzero()[0]
+        rows, first, happened, stop = rows[keep], first[keep], happened[keep], stop[keep]
+        leavers = (stop < total).nonzero()[0]
+        left = np.bincount(stop[leavers], minlength=total).cumsum(dtype=np.uint32)
+        leavers = leavers[_order(stop[leavers])].astype(np.uint32)
+
+    events, weights = happened.nonzero()[0].astype(np.uint32), np.ones(len(rows)) if weight is None else weight[rows]
+    share, entered, tied, fraction = (
+        np.ones(total) if weight is None else weights[events],
+        events + 1,
+        _NONE,
+        np.empty(0),
     )
+    if not untied:
+        group = first[events].astype(np.intp)
+        sizes = np.bincount(group)[group]
+        places = (sizes > 1).nonzero()[0]
+        tied, fraction = places.astype(np.uint32), (places - group[places]) / sizes[places]
+        entered = np.bincount(first, minlength=total).cumsum(dtype=np.uint32)
+        share = share if weight is None else np.bincount(group, share)[group] / sizes
+    return RiskSets(rows.astype(np.uint32), weights, first, stop, leavers, events, entered, left, share, tied, fraction)
 
 
 def _stops(times: Array, happened: Array, start: Array | None, codes: Array | None) -> Array:

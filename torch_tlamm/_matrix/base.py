@@ -72,7 +72,8 @@ class Matrix(ABC):
         shared = self.threaded and self.elements * max(depth // 4, 1) > WORTH_THREADS
         threads = torch.get_num_threads() if shared else 1
         widest = max(min(_RESULT_BLOCK // depth, self.widest_block), 1)
-        size = -(-self.width // (threads * -(-self.width // (widest * threads)))) if self.width else 1
+        each = max(-(-self.width // (widest * threads)), 3 if shared and self.elements > 8 * WORTH_THREADS else 1)
+        size = max(-(-self.width // (threads * each)), 1)  # several blocks a thread even out a busy core
         blocks = [slice(begin, min(begin + size, self.width)) for begin in range(0, self.width, size)]
         return in_threads(lambda block: consume(block, read(block)), blocks, worthwhile=shared)
 

@@ -23,15 +23,21 @@ class Regularizer:
     l1: Any  # lam * l1_ratio * penalty_factor
     ridge: Any  # lam * (1 - l1_ratio) * penalty_factor
 
+    @property
+    def _has_ridge(self) -> bool:
+        return isinstance(self.ridge, Tensor) or self.ridge != 0
+
     def l1_part(self, coef: Tensor) -> Tensor:
         return (self.l1 * coef.abs()).sum(-1)
 
     def smooth_part(self, coef: Tensor) -> Tensor:
         size = coef.abs()
-        return (self.penalty.value(size, self.l1) - self.l1 * size + self.ridge / 2 * size * size).sum(-1)
+        bend = self.penalty.value(size, self.l1) - self.l1 * size if self.penalty.concavity else size[..., :0]
+        return bend.sum(-1) + (self.ridge * size * size).sum(-1) / 2 if self._has_ridge else bend.sum(-1)
 
     def smooth_gradient(self, coef: Tensor) -> Tensor:
-        return self.ridge * coef - coef.sign() * self.penalty.relief(coef.abs(), self.l1)
+        bend = self.penalty.relief(coef.abs(), self.l1).copysign(-coef)
+        return bend + self.ridge * coef if self._has_ridge else bend
 
     def propose(self, coef: Tensor, gradient: Tensor, phi: Any) -> Tensor:
         """The minimiser of the L1 part plus G's quadratic majoriser: a soft threshold."""
