@@ -177,8 +177,10 @@ def _falling_lam(ax: Axes, lams: Any) -> Axes:
 def _log_axis(ax: Axes) -> Axes:
     ax.set_xscale("log")
     low, high = sorted(ax.get_xlim())
-    steps = (1, 2, 5) if high / low < 2000 else (1,)
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(6) if high / low < 8 else ticker.LogLocator(subs=steps))
+    steps = (1, 2, 5) if high / low < 40 else (1, 3) if high / low < 200 else (1,)
+    ax.xaxis.set_major_locator(
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if high / low < 8 else ticker.LogLocator(subs=steps)
+    )
     ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     return ax
