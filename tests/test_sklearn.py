@@ -18,6 +18,7 @@ def test_the_scikit_learn_estimator():
     ).fit(X, y)
     assert search.best_params_ == {"tlammcox__lam": 0.15}
     assert search.score(X, y) == metrics.concordance_index(tl.fit(X, outcome, 0.15, penalty="scad").predict(X), outcome)
+    assert clone(search).fit(X, outcome).best_score_ == search.best_score_
     np.testing.assert_array_equal(clone(TLAMMCox(folds=3)).fit(X, y).coef_, tl.fit_cv(X, outcome, 3).coef)
     assert TLAMMCox(selection="ic").fit(X, outcome).predict_survival(X, [1, 2]).shape == (150, 2)
     with pytest.raises(ValueError, match="structured array"):

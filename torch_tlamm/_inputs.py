@@ -89,6 +89,9 @@ def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Arra
         array = np.array(array.tolist())
     elif array.dtype.kind in "fmM":
         refuse_rows(np.isnan(array), f"{name} is missing", remedy)
+    elif array.dtype.kind == "i" and len(array) and array.min() >= 0 and array.max() < 4 * len(array):  # needs no sort
+        present = np.bincount(array) > 0
+        return present.nonzero()[0].astype(array.dtype), (present.cumsum() - 1)[array]
     return np.unique(array if array.dtype.kind in "biuf" else array.astype(str), return_inverse=True)
 
 

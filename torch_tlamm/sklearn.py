@@ -10,7 +10,7 @@ try:
 except ImportError as error:
     raise ImportError("torch_tlamm.sklearn needs scikit-learn. Install it with: pip install scikit-learn") from error
 
-from ._cox.outcome import Outcome
+from ._cox.outcome import Outcome, concatenate
 from ._features import is_frame
 from ._inputs import Array, choice, to_numpy
 from ._selection.cv import fit_cv
@@ -94,6 +94,8 @@ class TLAMMCox(BaseEstimator):
 
 
 def _outcome(y: Any, weight: Any) -> Outcome:
+    if isinstance(y, list) and y and isinstance(y[0], Outcome):  # how scikit-learn's splitters index one
+        y = concatenate(y)
     if isinstance(y, Outcome):
         if weight is not None:
             raise ValueError("An Outcome holds its own weights. Pass weight= when building it, not sample_weight.")

@@ -21,17 +21,19 @@ def padded(size: int) -> int:
 def moments_down(
     lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
 ) -> None:
-    for j in range(out.shape[2]):
-        x = lines[begin + j, top:bottom]
-        for fold in range(len(mass)):
-            pivot, m, r = np.float64(lines[begin + j, pivots[fold]]), mass[fold, top:bottom], residual[fold, top:bottom]
-            first = second = product = 0.0
-            for i in range(len(x)):
-                d = centred(x[i], pivot)
-                first += m[i] * d
-                second += m[i] * d * d
-                product += r[i] * d
-            out[1, fold, j], out[2, fold, j], out[3, fold, j] = first, second, product
+    for low in range(top, bottom, 8 * _TILE):
+        high = min(low + 8 * _TILE, bottom)
+        for j in range(out.shape[2]):
+            x = lines[begin + j, low:high]
+            for fold in range(len(mass)):
+                pivot, m, r = np.float64(lines[begin + j, pivots[fold]]), mass[fold, low:high], residual[fold, low:high]
+                first, second, product = out[1, fold, j], out[2, fold, j], out[3, fold, j]
+                for i in range(len(x)):
+                    d = centred(x[i], pivot)
+                    first += m[i] * d
+                    second += m[i] * d * d
+                    product += r[i] * d
+                out[1, fold, j], out[2, fold, j], out[3, fold, j] = first, second, product
 
 
 @kernel(reorder=True)
@@ -155,14 +157,16 @@ def moments_sparse(values: Array, rows: Array, bounds: Array, mass: Array, resid
 
 @kernel()
 def products_sparse(values: Array, rows: Array, bounds: Array, residual: Array, out: Array) -> None:
-    """For compressed columns, four residuals at a time. `residual` is (fours, n, 4) and `out` is padded to fours."""
+    """For compressed columns, where `residual` is (fours, n, 4), or (1, n, 1) for one. `out` is padded to fours."""
     for four in range(len(residual)):
         r = residual[four]
         for j in range(len(bounds) - 1):
             x, where = values[bounds[j] : bounds[j + 1]], rows[bounds[j] : bounds[j + 1]]
             pivot = np.float64(x[0]) if len(x) == len(r) else 0.0
             s0 = s1 = s2 = s3 = 0.0
-            for k in range(len(x)):
+            for k in range(len(x) if r.shape[1] == 1 else 0):
+                s0 += centred(x[k], pivot) * r[where[k], 0]
+            for k in range(len(x) if r.shape[1] == 4 else 0):
                 i = where[k]
                 d = centred(x[k], pivot)
                 s0, s1, s2, s3 = s0 + d * r[i, 0], s1 + d * r[i, 1], s2 + d * r[i, 2], s3 + d * r[i, 3]

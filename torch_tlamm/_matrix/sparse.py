@@ -29,7 +29,7 @@ class SparseMatrix(Matrix):
     def products(self, residual: Array) -> Reader:
         depth = padded(len(residual))
         fours = np.pad(residual, ((0, depth - len(residual)), (0, 0))).reshape(-1, 4, self.n_rows)
-        fours = np.ascontiguousarray(fours.transpose(0, 2, 1))
+        fours = np.ascontiguousarray(fours[:, : 1 if len(residual) == 1 else 4].transpose(0, 2, 1))
 
         def read(block: slice) -> Array:
             out = np.empty((depth, block.stop - block.start))

@@ -17,6 +17,7 @@ _NO_ENTRIES = (np.empty(0), np.empty(0, dtype=np.uint32), np.empty(0, dtype=np.i
 class DenseStore:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.size = problem, 0
+        self.cheap_columns = min((1 << 16) // problem.matrix.n_rows, 144)  # so many cost less than another round
         self.buffer = aligned_lines(0, problem.matrix.n_rows)  # a line may be longer than a column
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
@@ -52,6 +53,7 @@ class SparseStore:
 
     def __init__(self, problem: Problem, matrix: SparseMatrix) -> None:
         self.problem, self.values = problem, matrix.values
+        self.cheap_columns = min((1 << 16) * matrix.width // max(matrix.values.nnz, 1), 1000)
         self.position = problem.order.argsort()
         self.lines = matrix.values[:, :0].T.astype(np.float64)
 

@@ -19,8 +19,7 @@ from .working_set import WorkingSet
 
 _WINDOW = (6, 50)  # the fewest and most lams solved between two passes over X
 _WINDOW_ELEMENTS = 1 << 21  # of residuals held for them
-_CHEAP_COLUMNS = 1 << 16  # elements; a round adds this many if they are near, and at least...
-_FEWEST = 48  # ...this many columns, plus as many as are non-zero
+_FEWEST = 48  # columns that a round may add, or more if they are cheap, plus as many as are non-zero
 _SPECULATE = 50  # X this many times wider than the set makes a pass dearer than a wasted stage two
 _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
 _SATURATION = 0.03  # share of the null deviance left, at which a path ends
@@ -198,7 +197,7 @@ class Track:
     def _grow(self, sightings: list[Sighting]) -> None:
         index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.columns for sighting in sightings)])
         priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
-        room = max(_FEWEST, min(_CHEAP_COLUMNS // len(self.problem.offset), 3 * _FEWEST)) + self._active()
+        room = max(_FEWEST, self.set.store.cheap_columns) + self._active()
         if len(index) > room:
             best = priority.argpartition(-room)[-room:]
             index, priority = index[best], priority[best]

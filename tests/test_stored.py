@@ -1,0 +1,35 @@
+"""Files that earlier releases wrote must open whole."""
+
+import pandas as pd
+import pytest
+import pytorch_lightning as pl
+import torch
+from naive import R_X, ROOT, R, r_outcome
+from training import QUIET, callbacks
+
+import torch_tlamm as tl
+from torch_tlamm._cli import main
+from torch_tlamm.lightning import CoxModule, SurvivalDataModule
+
+X, OUTCOME = R_X[:, :4], r_outcome()
+TABLE = pd.DataFrame({name: R["data"][name] for name in ("time", "event")}).assign(
+    a=X[:, 0], b=X[:, 1], group=["yes" if value else "no" for value in X[:, 2]], site=R["data"]["stratum"]
+)
+
+
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored").glob("v*")), ids=lambda folder: folder.name)
+def test_stored_files_open_whole(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    expected, model = torch.load(folder / "expected.pt", weights_only=True), tl.load(folder / "model.pt")
+    TABLE.to_csv("table.csv", index=False)
+    assert main(["predict", str(folder / "model.pt"), "table.csv", "--times", "2", "5", "--out", "new.csv"]) == 0
+    torch.testing.assert_close(torch.tensor(pd.read_csv("new.csv").to_numpy()[:, 2:]), expected["survival"])
+    assert (model.cv.score, model.summary(refit=True)["refit_se"].notna().all()) == (expected["cv_score"], True)
+    assert main(["fit", "--config", str(folder / "settings.yaml"), "--out", "again"]) == 0
+
+    module = CoxModule.load_from_checkpoint(folder / "run.ckpt")
+    torch.testing.assert_close(module.predict_survival(X, [2, 5]), expected["module_survival"])
+    hooks = callbacks()
+    pl.Trainer(**QUIET, callbacks=hooks).fit(module, SurvivalDataModule(X, OUTCOME), ckpt_path=folder / "run.ckpt")
+    assert [row["step"] for row in hooks[2].history[:5]] == [1, 2, 3, 4, 5]
+    torch.testing.assert_close(module.coef.double(), tl.fit(X, OUTCOME, 0.1).coef, atol=2e-4, rtol=0)
