@@ -78,7 +78,8 @@ def in_products(order: str) -> None:
     print(
         f"1,000 x 100,000, order {order}: a bare product takes {min(bare) * 1000:.1f} ms. In products: MCP fit "
         f"{fit / min(bare):.1f}, MCP path {path / min(bare):.1f}, CoxModule step "
-        f"{min(clock.seconds) / min(bare):.2f} (median {np.median(clock.seconds) / min(bare):.2f}). Extra memory is {memory:.1%} of X."
+        f"{min(clock.seconds) / min(bare):.2f} (median {np.median(clock.seconds) / min(bare):.2f}). "
+        f"Extra memory is {memory:.1%} of X."
     )
 
 

@@ -77,15 +77,20 @@ def test_scores_equal_separate_fits_on_each_fold(engine, scoring):
 
 
 def test_rules():
-    best, sparse, one_se = (tl.fit_cv(X, OUTCOME, rule=rule) for rule in ("best", "sparse", "1se"))
+    best, steady, one_se = (tl.fit_cv(X, OUTCOME, rule=rule) for rule in ("best", "steady", "1se"))
     cv = best.cv
-    assert cv.gammas.tolist() == [3, 10, 30, np.inf]
+    assert cv.gammas.tolist() == [3, 10, 40, np.inf]
     assert cv.score == np.nanmax(cv.scores)
-    assert sparse.cv.score >= cv.score - 0.05 * (cv.score - cv.null_score)
+    assert steady.cv.score == np.nanmax(cv.scores[steady.cv.gamma_index])
     near = cv.scores >= cv.score - cv.standard_errors[cv.gamma_index, cv.lam_index]
-    assert len(one_se.support) == cv.n_selected[near].min() <= len(sparse.support) <= len(best.support)
+    assert len(one_se.support) == cv.n_selected[near].min() <= len(best.support)
     torch.testing.assert_close(best.coef, tl.fit(X, OUTCOME, best.lam, gamma=best.gamma).coef, atol=1e-4, rtol=0)
     assert tl.fit_cv(X, OUTCOME, gamma=5).cv.gammas.tolist() == [5]
+
+
+@pytest.mark.parametrize(("coef", "gammas"), [([0.8] * 5, [3]), ([0.2] * 30, [40, np.inf])])
+def test_the_steady_rule_takes_a_small_gamma_only_for_strong_signals(coef, gammas):
+    assert tl.fit_cv(*tl.data.simulate(300, 300, coef=coef)[:2]).gamma in gammas
 
 
 def test_folds_are_balanced_whole_and_seeded_apart_from_global_generators():

@@ -46,7 +46,7 @@ MODEL_OPTIONS = {
     "ties": Option("the treatment of tied times", choices=("efron", "breslow"), default="efron"),
     "folds": Option("cross-validation folds", int, default=5),
     "scoring": Option("the cross-validated score", choices=("likelihood", "concordance"), default="likelihood"),
-    "rule": Option("how the scores pick a model", choices=("sparse", "best", "1se"), default="sparse"),
+    "rule": Option("how the scores pick a model", choices=("steady", "best", "1se"), default="steady"),
     "seed": Option("decides the folds", int, default=0),
     "device": Option("where to compute, such as cuda", default="cpu"),
 }

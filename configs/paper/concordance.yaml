@@ -2,5 +2,5 @@
 study: concordance
 survset: [DBCD, DLBCL, chop]
 repetitions: 20
-first_seed: 40000
+first_seed: 41000
 test_share: 0.3

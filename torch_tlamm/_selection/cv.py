@@ -1,6 +1,7 @@
 """`fit_cv`: choose lam and gamma by cross-validation."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,8 +28,8 @@ from .folds import assign_folds
 from .path import N_LAMS, explain_stop, feature_limit, lam_grid, model_at
 from .progress import watched_rounds
 
-_WIDER_GAMMAS = (10.0, 30.0, math.inf)
-_NEAR_TIE = 0.05  # share of the best gain over the null model that the sparse rule may give up
+_WIDER_GAMMAS = (10.0, 40.0, math.inf)
+_NEAR_TIE = 0.1  # share of the best gain over the null model by which the largest finite gamma may trail the Lasso
 _PAST_BEST = 8  # lams after the best, before a curve that has sunk below the null model's score is given up
 
 
@@ -40,7 +41,7 @@ def fit_cv(
     *,
     groups: Any = None,
     scoring: str = "likelihood",
-    rule: str = "sparse",
+    rule: str = "steady",
     gammas: Sequence[float] | None = None,
     lams: Any = None,
     n_lams: int = N_LAMS,
@@ -60,16 +61,16 @@ def fit_cv(
         groups: a label for each row. A group, like a subject, stays in one fold.
         scoring: "likelihood" is the log partial likelihood of all rows less that of the training rows, per held-out
             event. "concordance" is Harrell's, over the pairs within each fold.
-        rule: "best" takes the top score. "sparse" takes each gamma's top score, and of those that all but tie with
-            the best, the one with the fewest features. "1se" takes the fewest features within a standard error.
-        gammas: the values to try. By default `gamma` if given, else the penalty's default, 10, 30 and the Lasso.
+        rule: "best" takes the top score, and "1se" the fewest features within a standard error of it. "steady" takes
+            each gamma's top score, and prefers the largest finite gamma unless another is clearly better.
+        gammas: the values to try. By default `gamma` if given, else the penalty's default, 10, 40 and the Lasso.
         lams, n_lams, lam_min_ratio, max_features: as in `fit_path`.
         device, progress, options: as in `fit`.
     """
     if isinstance(X, ColumnShard):
         raise ValueError("fit_cv needs all columns in one process. With a ColumnShard, use fit or fit_path.")
     choice("scoring", scoring, ("likelihood", "concordance"))
-    choice("rule", rule, ("sparse", "best", "1se"))
+    choice("rule", rule, ("steady", "best", "1se"))
     problem = pose(open_matrix(X, device), outcome, **options)
     penalties = _penalties(problem.settings.penalty, options.get("gamma"), gammas)
     assigned = assign_folds(outcome, folds, groups, seed)
@@ -165,6 +166,20 @@ class _Board:
         deviations = sums - sums.sum(0) / total * self.sizes[:, None, None]
         return np.sqrt((deviations**2).sum(0) * folds / (folds - 1)) / total
 
+    def _steady(self, scores: Array, gain: float) -> Any:
+        """A large gamma drops features at almost no cost. A small one's scores are erratic, so it must win clearly."""
+        tops = [(g, int(np.nanargmax(row))) for g, row in enumerate(scores) if not np.isnan(row).all()]
+        held = tops.pop()
+
+        def lead(cell: tuple[int, int]) -> tuple[float, float]:
+            """Over the held cell, and its standard error."""
+            gaps = self.sums[:, cell[0], cell[1]] - self.sums[:, held[0], held[1]]
+            return scores[cell] - scores[held], self._standard_errors(gaps[:, None, None]).item()
+
+        if tops and not self.whole.chains[held[0]].penalty.concavity and lead(tops[-1])[0] >= -_NEAR_TIE * max(gain, 0):
+            held = tops.pop()
+        return max((cell for cell in tops if operator.gt(*lead(cell))), key=lambda cell: scores[cell], default=held)
+
     def result(self, rule: str) -> CVResult:
         scores = self.sums.sum(0) / self.sizes.sum()
         if np.isnan(scores).all():
@@ -174,13 +189,10 @@ class _Board:
         for g, chain in enumerate(self.whole.chains):
             selected[g, : self.filled[g]] = [np.count_nonzero(chain.solved[i].coef) for i in range(self.filled[g])]
         best = np.unravel_index(np.nanargmax(scores), scores.shape)
-        if rule != "best":
-            behind = scores[best] - scores
-            near = behind <= errors[best]
-            if rule == "sparse":
-                paired = self._standard_errors(self.sums - self.sums[:, best[0], best[1], None, None])
-                tops = scores == np.nan_to_num(scores, nan=-np.inf).max(1, keepdims=True)
-                near = tops & (behind <= np.minimum(2 * paired, _NEAR_TIE * max(scores[best] - self.null, 0)))
+        if rule == "steady":
+            best = self._steady(scores, scores[best] - self.null)
+        elif rule == "1se":
+            near = scores >= scores[best] - errors[best]
             fewest = near & (selected == selected[near].min())
             best = np.unravel_index(np.where(fewest, scores, -np.inf).argmax(), scores.shape)
         sizes = np.where(self.sizes > 0, self.sizes, np.nan)

@@ -10,7 +10,7 @@ l1_ratio: 1.0
 ties: efron
 folds: 5
 scoring: likelihood
-rule: sparse
+rule: steady
 seed: 0
 device: cpu
 quiet: false
