@@ -150,10 +150,10 @@ def measure(worker: Worker, name: str, problem: problems.Problem, folder: Path, 
     for layout in solver.layouts[: 1 if name == "sparse" else None]:
         for job, cell in cells.items():
             for threads in solver.threads[::-1]:
-                # A solver that ran out of time is not tried in its other settings, nor on a deeper path.
-                late = cell.note or (cells["path"].note if job in ("deep", "cv") and "path" in cells else "")
-                if late:
-                    cell.note = late
+                # A solver that ran out of time is not tried in its other settings, nor on more than a path.
+                if job in ("deep", "cv") and "path" in cells and cells["path"].note:
+                    cell.note = "not run"
+                if cell.note:
                     continue
                 try:
                     worker.load(folder, layout, list(cells))
@@ -182,19 +182,21 @@ def show(cell: Cell | None) -> str:
     if cell is None:
         return ""
     if cell.seconds == math.inf:
-        return cell.note if cell.note.startswith("over") else "failed"
+        return "failed" if cell.note.startswith("failed") else cell.note
     time = f"{cell.seconds * 1000:,.{1 if cell.seconds < 0.1 else 0}f}"
     kkt = "" if math.isnan(cell.kkt) else f" ({max(cell.kkt, 0):.0e})".replace("e-0", "e-")
     return time + kkt + (f" stops {cell.short} lams short" if cell.short else "")
 
 
-def target(job: str, columns: int) -> float:
-    wide = columns >= 20_000
+def target(job: str, name: str) -> float:
+    wide = name in problems.WIDE
     return {"path": 5 if wide else 2, "deep": 1.5, "mcp_path": 2 if wide else 1}.get(job, 3)
 
 
-def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
-    find = {(cell.problem, cell.job, cell.solver): cell for cell in cells}
+def report(cells: list[Cell], limit: float) -> None:
+    slowest_first = sorted(cells, key=lambda cell: -cell.seconds)
+    find = {(cell.problem, cell.job, cell.solver): cell for cell in slowest_first}
+    measured = list(dict.fromkeys(cell.problem for cell in cells))
     solvers = list(dict.fromkeys(cell.solver for cell in cells))
     jobs = [job for job in JOBS if any(cell.job == job for cell in cells)]
 
@@ -218,8 +220,7 @@ def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
         ]
         texts = [f"{'>' * (best > limit)}{each:.1f}" for each in ratios]
         return " / ".join(
-            text if each >= target(job, widths[name]) else f"**{text}**"
-            for text, each in zip(texts, ratios, strict=True)
+            text if each >= target(job, name) else f"**{text}**" for text, each in zip(texts, ratios, strict=True)
         )
 
     def cost(name: str, job: str) -> str:
@@ -235,15 +236,15 @@ def report(cells: list[Cell], widths: dict[str, int], limit: float) -> None:
         )
 
     header = ["problem", *(JOBS[job] for job in jobs)]
-    table("Fastest peer's time over ours", header, [[name, *(ratio(name, job) for job in jobs)] for name in widths])
+    table("Fastest peer's time over ours", header, [[name, *(ratio(name, job) for job in jobs)] for name in measured])
     for job in jobs:
-        present = [solver for solver in solvers if any((name, job, solver) in find for name in widths)]
-        rows = [[name, *(show(find.get((name, job, solver))) for solver in present)] for name in widths]
+        present = [solver for solver in solvers if any((name, job, solver) in find for name in measured)]
+        rows = [[name, *(show(find.get((name, job, solver))) for solver in present)] for name in measured]
         table(f"{JOBS[job][0].upper()}{JOBS[job][1:]}: milliseconds (KKT residual)", ["problem", *present], rows)
     table(
         "Our passes over X; our extra MB (the fastest peer's)",
         header,
-        [[name, *(cost(name, job) for job in jobs)] for name in widths],
+        [[name, *(cost(name, job) for job in jobs)] for name in measured],
     )
 
 
@@ -259,10 +260,11 @@ def main() -> None:
     parser.add_argument("--adelie-python", default=sys.executable, help="has adelie, which needs NumPy < 2")
     parser.add_argument("--limit", type=float, default=20, help="seconds that one run may take")
     parser.add_argument("--repeat", type=float, default=0.7, help="seconds spent repeating a run")
-    parser.add_argument("--json", type=Path, help="also write every cell here")
+    parser.add_argument("--json", type=Path, help="keep every cell here; on a noisy machine, repeat to keep the best")
     args = parser.parse_args()
 
-    cells, widths = [], {}
+    stored = json.loads(args.json.read_text()) if args.json and args.json.exists() else []
+    cells = [Cell(**cell) for cell in stored]
     with tempfile.TemporaryDirectory() as scratch:
         small, warm_up = problems.make("200x40"), {False: Path(scratch, "dense"), True: Path(scratch, "thin")}
         for is_sparse, folder in warm_up.items():
@@ -281,7 +283,6 @@ def main() -> None:
                 worker.stop()
         for name in (each for each in args.problems if each != "table" or args.table):
             problem = problems.make(name, args.table)
-            widths[name] = problem.X.shape[1]
             with tempfile.TemporaryDirectory(dir=scratch) as folder:
                 problem.write(Path(folder))
                 for worker in (each for each in workers if name not in each.solver.cannot):
@@ -293,7 +294,7 @@ def main() -> None:
                 args.json.write_text(json.dumps([asdict(cell) for cell in cells]))
         for worker in workers:
             worker.stop()
-    report(cells, widths, args.limit)
+    report(cells, args.limit)
 
 
 if __name__ == "__main__":
