@@ -1,3 +1,5 @@
+import math
+
 import naive
 import numba
 import numpy as np
@@ -136,5 +138,6 @@ def test_misuse_is_named():
 def test_vectorised_exp_and_log_match_the_c_library():
     both = numba.njit(lambda x, y: (_vector_math.exp(x), _vector_math.log(y)))
     x = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-1e-3, 1, 2001)])
-    found = np.array([both(each, np.exp(each)) for each in x])
-    np.testing.assert_allclose(found, np.column_stack([np.exp(x), np.log(np.exp(x))]), rtol=4.5e-16, atol=0)
+    found = [both(each, math.exp(each)) for each in x]
+    expected = [(math.exp(each), math.log(math.exp(each))) for each in x]
+    np.testing.assert_allclose(found, expected, rtol=4.5e-16, atol=0)
