@@ -25,7 +25,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 def test_plots_show_the_models_numbers_under_literal_names():
     model, path = tl.fit_cv(X, OUTCOME), tl.fit_path(X, OUTCOME)
     assert set(NAMES[:2]) <= set(legend(rendered(plots.coefficient_path, path, lam=model.lam)))
