@@ -27,7 +27,15 @@ while (length(line <- readLines(input, 1))) {
   reply <- tryCatch(suppressWarnings({
     if (words[1] == "load") { data <- NULL; gc(); data <- load_data(words[2]); "ok" }
     else if (words[1] == "write") { writeBin(as.vector(as.matrix(beta)), words[2]); "ok" }
-    else { began <- Sys.time(); beta <- run(data, words[2]); paste(as.numeric(Sys.time() - began, units = "secs"), 0) }
+    else {
+      times <- NULL
+      while (is.null(times) || sum(times) < as.numeric(words[4])) {
+        began <- Sys.time()
+        beta <- run(data, words[2])
+        times <- c(times, as.numeric(Sys.time() - began, units = "secs"))
+      }
+      paste(min(times), 0)
+    }
   }), error = function(error) paste("failed", gsub("\n", " ", conditionMessage(error))))
   cat("reply", reply, "\n")
   flush(stdout())

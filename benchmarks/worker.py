@@ -1,6 +1,7 @@
 """One Python solver in its own process, driven by `speed.py`. It may run in another environment than the package.
 
-Commands, one a line: `load FOLDER LAYOUT`, `run JOB THREADS` (replies with seconds and passes), `write FILE`.
+Commands, one a line: `load FOLDER LAYOUT`, `run JOB THREADS SECONDS` (repeats for so long, and replies with the
+shortest time and the passes), `write FILE`.
 """
 
 import os
@@ -126,12 +127,14 @@ def main() -> None:
                 data, fit = {}, (list, 0)
                 data = load(Path(words[0]), words[1])
             elif command == "run":
-                fit = (list, 0)
                 if limit != int(words[1]):
                     threadpool_limits(limit := int(words[1]))
-                began = time.perf_counter()
-                fit = solver(data, words[0], data[f"lams_{words[0]}"], limit)
-                reply = f"{time.perf_counter() - began} {fit[1]}"
+                times: list[float] = []
+                while not times or sum(times) < float(words[2]):
+                    fit, began = (list, 0), time.perf_counter()
+                    fit = solver(data, words[0], data[f"lams_{words[0]}"], limit)
+                    times.append(time.perf_counter() - began)
+                reply = f"{min(times)} {fit[1]}"
             else:
                 np.ascontiguousarray(np.asarray(fit[0]()), dtype="<f8").tofile(words[0])
         except Exception as error:

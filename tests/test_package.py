@@ -21,7 +21,7 @@ LAYERS = [
     "_matrix",
     "_model metrics data",
     "_optim _cox",
-    "_penalties _features _vector_math",
+    "_penalties _features _vector_math _simd",
     "_compiled",
     "_inputs _ranks _files _warnings _options __version__",
 ]

@@ -6,13 +6,14 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import torch
 from numba.core import event
+from numba.extending import intrinsic
 
 from ._inputs import Array
 
@@ -29,11 +30,21 @@ def use_kernels(device: torch.device) -> bool:
     return device.type == "cpu" and os.environ.get("TORCH_TLAMM_KERNELS") != "0"
 
 
-def aligned_lines(lines: int, length: int, multiple: int = 8) -> Array:
-    """Empty float64 lines that start on cache lines, each at least `length` long and a multiple of `multiple`."""
-    length = -(-length // multiple) * multiple
+def aligned_lines(lines: int, length: int) -> Array:
+    """Empty float64 lines that start on cache lines, each at least `length` long."""
+    length = -(-length // 8) * 8
     raw = np.empty(lines * length + 7)
     return raw[-raw.ctypes.data % 64 // 8 :][: lines * length].reshape(lines, length)
+
+
+def _on_a_long_stack(function: Callable[..., Result], *arguments: Any) -> Result:
+    """CPython maps and unmaps memory whenever a call crosses the end of a 16 kB block of frames. The compiler's deep
+    recursion does that so often that it costs seconds. A huge frame makes the block long enough for all of it.
+    """
+    return function(*arguments)
+
+
+_on_a_long_stack.__code__ = _on_a_long_stack.__code__.replace(co_stacksize=1 << 16)
 
 
 def kernel(*, reorder: bool = False, inner: bool = False) -> Callable[[Function], Function]:
@@ -48,14 +59,26 @@ def kernel(*, reorder: bool = False, inner: bool = False) -> Callable[[Function]
     }
 
     def compile_lazily(function: Function) -> Function:
-        if not inner:  # an inner kernel is stored inside its callers
-            try:
-                return cast(Function, numba.njit(cache=True, **options)(function))
-            except RuntimeError:  # neither the install nor the user's cache folder is writable
-                _Notice.cached = False
-        return cast(Function, numba.njit(**options)(function))
+        try:
+            dispatcher = numba.njit(cache=not inner, **options)(function)  # an inner kernel is stored in its callers
+        except RuntimeError:  # neither the install nor the user's cache folder is writable
+            dispatcher, _Notice.cached = numba.njit(**options)(function), False
+        if not inner and not numba.config.DISABLE_JIT:
+            dispatcher.compile = partial(_on_a_long_stack, dispatcher.compile)
+        return cast(Function, dispatcher)
 
     return compile_lazily
+
+
+@intrinsic
+def keep_small(context: Any) -> Any:
+    """Keep LLVM from unrolling, vectorising or inlining the calling kernel, where that would only slow compiling."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return numba.types.void(), emit
 
 
 class _Notice(event.Listener):

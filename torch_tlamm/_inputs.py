@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_ARRAYS, _REALS = (np.ndarray, torch.Tensor), (float, numbers.Real)  # the abstract class is slow to test
 
 
 def to_numpy(values: Any) -> Array:
@@ -42,7 +43,7 @@ def listing(items: Sequence[Any] | Array, limit: int = 5) -> str:
 
 def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
     """Raise if any row is flagged, naming the rows by position."""
-    if bad.any():
+    if np.count_nonzero(bad):
         raise ValueError(f"{fault} in rows {listing(np.flatnonzero(bad))}. {remedy}")
 
 
@@ -97,9 +98,9 @@ def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Arra
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False) -> float:
     """A finite Python float in [low, high], or in (low, high] if `above`."""
-    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+    if isinstance(value, _ARRAYS) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, _REALS):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     result = float(value)
     if not (math.isfinite(result) and low <= result <= high) or (above and result == low):

@@ -33,7 +33,7 @@ class _Nested:
     """No row ever leaves, so each sum is one scan."""
 
     def __init__(self, sets: RiskSets, device: torch.device) -> None:
-        self.newest = to_tensor(sets.entered - 1, device)
+        self.newest = to_tensor(np.bincount(sets.first, minlength=len(sets.events)).cumsum() - 1, device)
         self.from_end = to_tensor(len(sets.events) - 1 - sets.first, device)
 
     def covering(self, by_row: Tensor) -> Tensor:

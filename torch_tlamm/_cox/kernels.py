@@ -5,18 +5,20 @@ it returns infinity, and the caller turns to the torch code. Except in `evaluate
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import keep_small, kernel
 from .._inputs import Array
+from .._simd import zero_of
 from .._vector_math import exp, log
 from .risk_sets import RiskSets
 
 # Rows of the state that `loss` and `gradient` leave behind for `curvature`.
 _RISK, _DENOMINATOR, _EXPECTED = range(3)
 # Rows of the scratch space.
-_BY_ROW, _BY_EVENT, _HIGH, _LOW, _TIED = range(5)
+_BY_ROW, _BY_EVENT, _HIGH, _LOW = range(4)
 
 _WIDEST_SPREAD = 1200.0  # exp(spread / 2) and its inverse must stay finite
 _WORST_CANCELLATION = 1e17  # two floats carry about 32 digits
@@ -24,87 +26,75 @@ _WORST_CANCELLATION = 1e17  # two floats carry about 32 digits
 
 def workspace(sets: RiskSets) -> tuple[Array, Array]:
     """Empty state and scratch space."""
-    return np.empty((3, len(sets.rows) + 1)), np.empty((5, len(sets.rows) + 1))
+    return np.empty((3, len(sets.rows) + 1)), np.empty((4, len(sets.rows) + 1))
 
 
 @kernel(inner=True)
-def _add(high: float, low: float, term: float) -> tuple[float, float]:
+def _add(high: Any, low: Any, term: Any) -> tuple[Any, Any]:
     total = high + term
     back = total - high
     return total, low + ((high - (total - back)) + (term - back))
 
 
 @kernel(inner=True)
-def _running_sums(values: Array, size: int, exact: bool, high: Array, low: Array) -> None:
-    total = rest = high[0] = low[0] = 0.0
-    if exact:
-        for i in range(size):
-            total, rest = _add(total, rest, values[i])
-            high[i + 1], low[i + 1] = total, rest
-    else:
-        for i in range(size):
-            total += values[i]
-            high[i + 1] = total
+def _to_events(sets: RiskSets, by_row: Any, out: Any, high: Any, low: Any) -> None:
+    """Sum over each event's risk set, with Efron's correction, in vectors or in panels.
 
-
-@kernel(inner=True)
-def _to_events(sets: RiskSets, by_row: Array, out: Array, scratch: Array) -> bool:
-    """Sum over each event's risk set, with Efron's correction. False if positive terms would have cancelled."""
-    high, low, tied = scratch[_HIGH], scratch[_LOW], scratch[_TIED]
-    entered, leavers, accurate = sets.entered, sets.leavers, True
-    _running_sums(by_row, len(sets.rows), len(leavers) > 0, high, low)
+    `high` is left with the sum over all rows that have entered, at the first of each time's events.
+    """
+    keep_small()
+    first, group, leavers, events, tied = sets.first, sets.group, sets.leavers, sets.events, sets.tied
+    total = rest = gone = gone_rest = zero = zero_of(by_row)
     if len(leavers):
-        gone, rest, done = 0.0, 0.0, 0
-        for e in range(len(entered)):
+        for i in range(len(first)):
+            total, rest = _add(total, rest, by_row[i])
+            high[first[i]], low[first[i]] = total, rest
+        done = 0
+        for e in range(len(group)):
             while done < sets.left[e]:
-                gone, rest = _add(gone, rest, by_row[leavers[done]])
+                gone, gone_rest = _add(gone, gone_rest, by_row[leavers[done]])
                 done += 1
-            out[e] = (high[entered[e]] - gone) + (low[entered[e]] - rest)
-            accurate &= out[e] * _WORST_CANCELLATION > gone
+            out[e] = (high[group[e]] - gone) + (low[group[e]] - gone_rest)
     else:
-        for e in range(len(entered)):
-            out[e] = high[entered[e]]
-    for e in sets.tied:
-        position = sets.events[e]
-        group = sets.first[position]
-        tied[group] = by_row[position] + (0.0 if group == e else tied[group])
-    for t in range(len(sets.tied)):
-        out[sets.tied[t]] -= sets.fraction[t] * tied[sets.first[sets.events[sets.tied[t]]]]
-    return accurate
+        for i in range(len(first)):
+            high[first[i]] = total = total + by_row[i]
+        for e in range(len(group)):
+            out[e] = high[group[e]]
+    for e in tied:
+        low[group[e]] = total = by_row[events[e]] + (zero if group[e] == e else total)
+    for t in range(len(tied)):
+        out[tied[t]] = out[tied[t]] - sets.fraction[t] * low[group[tied[t]]]
 
 
 @kernel(inner=True)
-def _to_rows(sets: RiskSets, by_event: Array, out: Array, scratch: Array) -> None:
-    """The transpose of `_to_events`."""
-    high, low, tied = scratch[_HIGH], scratch[_LOW], scratch[_TIED]
-    first, stop, exact = sets.first, sets.stop, len(sets.leavers) > 0
-    size = len(sets.events)
-    total = rest = high[size] = low[size] = 0.0
-    if exact:
-        for e in range(size - 1, -1, -1):
+def _to_rows(sets: RiskSets, by_event: Any, out: Any, high: Any, low: Any) -> None:
+    """The transpose of `_to_events`. `high` is left with the sum from each event on."""
+    keep_small()
+    first, stop, group, events, tied = sets.first, sets.stop, sets.group, sets.events, sets.tied
+    total = rest = high[len(group)] = low[len(group)] = zero = zero_of(by_event)
+    if len(sets.leavers):
+        for e in range(len(group) - 1, -1, -1):
             total, rest = _add(total, rest, by_event[e])
             high[e], low[e] = total, rest
         for i in range(len(first)):
             out[i] = (high[first[i]] - high[stop[i]]) + (low[first[i]] - low[stop[i]])
     else:
-        for e in range(size - 1, -1, -1):
-            total += by_event[e]
-            high[e] = total
+        for e in range(len(group) - 1, -1, -1):
+            high[e] = total = total + by_event[e]
         for i in range(len(first)):
             out[i] = high[first[i]]
-    for t in range(len(sets.tied)):
-        e = sets.tied[t]
-        group = first[sets.events[e]]
-        tied[group] = sets.fraction[t] * by_event[e] + (0.0 if group == e else tied[group])
-    for e in sets.tied:
-        out[sets.events[e]] -= tied[first[sets.events[e]]]
+    for t in range(len(tied)):
+        e = tied[t]
+        low[group[e]] = total = sets.fraction[t] * by_event[e] + (zero if group[e] == e else total)
+    for e in tied:
+        out[events[e]] = out[events[e]] - low[group[e]]
 
 
 @kernel(inner=True, reorder=True)
 def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
     """Minus the log partial likelihood, or infinity where these kernels cannot be accurate."""
     weight, events, share = sets.weight, sets.events, sets.share
-    risk, denominator, own = state[_RISK], state[_DENOMINATOR], scratch[_BY_EVENT]
+    risk, denominator, own, entered = state[_RISK], state[_DENOMINATOR], scratch[_BY_EVENT], scratch[_HIGH]
     shift, outside = 0.0, 0
     for i in range(len(weight)):
         shift += eta[i]
@@ -112,10 +102,12 @@ def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
     for i in range(len(weight)):
         outside += not abs(eta[i] - shift) < _WIDEST_SPREAD / 2
         risk[i] = weight[i] * exp(eta[i] - shift)
-    if outside or not _to_events(sets, risk, denominator, scratch):
-        return math.inf
+    _to_events(sets, risk, denominator, entered, scratch[_LOW])
     for e in range(len(events)):
         own[e] = weight[events[e]] * (eta[events[e]] - shift)
+        outside += not denominator[e] * _WORST_CANCELLATION > entered[sets.group[e]]
+    if outside:
+        return math.inf
     total = 0.0
     for e in range(len(events)):
         total += share[e] * log(denominator[e]) - own[e]
@@ -129,9 +121,9 @@ def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
     risk, denominator, expected, jump = state[_RISK], state[_DENOMINATOR], state[_EXPECTED], scratch[_BY_EVENT]
     for e in range(len(share)):
         jump[e] = share[e] / denominator[e]
-    _to_rows(sets, jump, expected, scratch)
+    _to_rows(sets, jump, expected, scratch[_HIGH], scratch[_LOW])
     accurate = True
-    for i in sets.leavers:
+    for i in range(len(stop) if len(sets.leavers) else 0):
         accurate &= risk[i] * scratch[_HIGH, stop[i]] < _WORST_CANCELLATION * sets.weight[i]
     for i in range(len(stop)):
         out[i] = expected[i] = expected[i] * risk[i]
@@ -141,20 +133,20 @@ def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
 
 
 @kernel(inner=True)
-def curvature(sets: RiskSets, state: Array, scratch: Array, direction: Array, out: Array) -> None:
-    """The Hessian in the log-hazards times a direction, at the last `gradient`."""
+def curvature(sets: RiskSets, state: Array, directions: Any, by_row: Any, by_event: Any, high: Any, low: Any) -> None:
+    """Multiply a panel by the Hessian in the log-hazards at the last `gradient`, in place. The others are scratch."""
+    keep_small()
     share = sets.share
     risk, denominator, expected = state[_RISK], state[_DENOMINATOR], state[_EXPECTED]
-    by_row, by_event = scratch[_BY_ROW], scratch[_BY_EVENT]
-    for i in range(len(out)):
-        by_row[i] = risk[i] * direction[i]
-    _to_events(sets, by_row, by_event, scratch)
+    for i in range(len(sets.rows)):
+        by_row[i] = risk[i] * directions[i]
+    _to_events(sets, by_row, by_event, high, low)
     for e in range(len(share)):
         inverse = 1 / denominator[e]
-        by_event[e] = by_event[e] * inverse * inverse * share[e]  # in this order, which cannot overflow
-    _to_rows(sets, by_event, by_row, scratch)
-    for i in range(len(out)):
-        out[i] = expected[i] * direction[i] - risk[i] * by_row[i]
+        by_event[e] = share[e] * inverse * (inverse * by_event[e])  # in this order, which cannot overflow
+    _to_rows(sets, by_event, by_row, high, low)
+    for i in range(len(sets.rows)):
+        directions[i] = expected[i] * directions[i] - risk[i] * by_row[i]
 
 
 def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool) -> tuple[float, Array]:
@@ -165,6 +157,7 @@ def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool) -> tuple[fl
 
 @kernel()
 def _evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scratch: Array) -> float:
+    keep_small()
     rows, by_position = sets.rows, scratch[_BY_ROW]
     for i in range(len(rows)):
         by_position[i] = log_hazard[rows[i]]

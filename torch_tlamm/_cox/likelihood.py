@@ -32,7 +32,7 @@ class Likelihood:
         self.intervals = make_intervals(sets, device)
         self.rows, self.events, self.tied = (to_tensor(each, device) for each in (sets.rows, sets.events, sets.tied))
         self.tied_rows = to_tensor(sets.events[sets.tied], device)
-        self.tied_group = to_tensor(sets.first[sets.events[sets.tied]], device)
+        self.tied_group = to_tensor(sets.group[sets.tied], device)
         self.share, self.fraction, weight = (
             to_tensor(each, device, dtype) for each in (sets.share, sets.fraction, sets.weight)
         )

@@ -23,7 +23,7 @@ class RiskSets(NamedTuple):
     stop: Array  # by position
     leavers: Array  # positions with `stop` before the last event, sorted by `stop`
     events: Array  # by event: its position
-    entered: Array  # by event: how many positions have first <= e
+    group: Array  # by event: the first event tied with it
     left: Array  # by event: how many leavers have stop <= e
     share: Array  # by event: the mean weight of the events at its time
     tied: Array  # the events that Efron's correction touches; none for Breslow
@@ -34,8 +34,7 @@ class RiskSets(NamedTuple):
 
     def saturated_loss(self) -> float:
         """The infimum of minus the log partial likelihood over all log-hazards."""
-        group = self.first[self.events]
-        alone = self.share * np.bincount(group)[group]
+        alone = self.share * np.bincount(self.group)[self.group]
         alone[self.tied] *= 1 - self.fraction
         return float((self.share * np.log(alone)).sum())
 
@@ -73,20 +72,13 @@ def build_risk_sets(
         leavers = leavers[_order(stop[leavers])].astype(np.uint32)
 
     events, weights = happened.nonzero()[0].astype(np.uint32), np.ones(len(rows)) if weight is None else weight[rows]
-    share, entered, tied, fraction = (
-        np.ones(total) if weight is None else weights[events],
-        events + 1,
-        _NONE,
-        np.empty(0),
-    )
+    share, group, tied, fraction = weights.take(events), first.take(events), _NONE, np.empty(0)
     if not untied:
-        group = first[events].astype(np.intp)
-        sizes = np.bincount(group)[group]
+        sizes = np.bincount(group).take(group)
         places = (sizes > 1).nonzero()[0]
         tied, fraction = places.astype(np.uint32), (places - group[places]) / sizes[places]
-        entered = np.bincount(first, minlength=total).cumsum(dtype=np.uint32)
-        share = share if weight is None else np.bincount(group, share)[group] / sizes
-    return RiskSets(rows.astype(np.uint32), weights, first, stop, leavers, events, entered, left, share, tied, fraction)
+        share = share if weight is None else np.bincount(group, share).take(group) / sizes
+    return RiskSets(rows.astype(np.uint32), weights, first, stop, leavers, events, group, left, share, tied, fraction)
 
 
 def _stops(times: Array, happened: Array, start: Array | None, codes: Array | None) -> Array:
@@ -94,16 +86,27 @@ def _stops(times: Array, happened: Array, start: Array | None, codes: Array | No
     codes = np.zeros(len(times), dtype=np.int64) if codes is None else codes.astype(np.int64)
     if start is None:
         return np.bincount(codes[happened], minlength=codes.max(initial=0) + 1).cumsum(dtype=np.uint32)[codes]
-    grid = np.unique(times[happened])
+    event_times = times[happened]
+    grid = np.unique(event_times)
     base = codes * (len(grid) + 1) + len(grid)
-    event_keys = base[happened] - _search(grid, times[happened], "right")
+    event_keys = base[happened] - _search(grid, event_times, "right")
     return _search(event_keys, base - _search(grid, start, "right"), "left").astype(np.uint32)
+
+
+def _small_whole(values: Array, limit: int) -> Array | None:
+    """The values as integers, if all are whole numbers from 0 to below `limit`, as counts of days are."""
+    if not len(values) or values[len(values) // 2] % 1 or not 0 <= values.min() <= float(values.max()) < limit:
+        return None
+    whole = values.astype(np.intp)
+    return whole if values.dtype.kind != "f" or np.array_equal(whole, values) else None
 
 
 def _order(values: Array) -> Array:
     """`argsort`, several times faster on long vectors: a radix sort on 32 bits, then a pass to settle the rest."""
     if len(values) < 1024 or not 0 <= values.min() <= values.max() < 2**32:
         return values.argsort()
+    if (whole := _small_whole(values, 1 << 16)) is not None:
+        return whole.astype(np.uint16).argsort(kind="stable")
     narrow = np.abs(values.astype(np.float32)) if values.dtype.kind == "f" else values.astype(np.uint32)
     bits = narrow.view(np.uint32)  # non-negative floats order as their bits do
     order = bits.astype(np.uint16).argsort(kind="stable")
@@ -112,7 +115,9 @@ def _order(values: Array) -> Array:
 
 
 def _search(table: Array, values: Array, side: Literal["left", "right"]) -> Array:
-    """`searchsorted`, which is several times faster when the values come in order."""
+    """`searchsorted`, which is several times faster by a lookup, or when the values come in order."""
+    if (whole := _small_whole(values, len(values))) is not None:
+        return table.searchsorted(np.arange(whole.max() + 1), side).take(whole)
     order, found = _order(values), np.empty(len(values), dtype=np.intp)
     found[order] = table.searchsorted(values[order], side)
     return found

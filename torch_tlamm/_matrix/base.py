@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from .._compiled import in_threads
+from .._compiled import in_threads, use_kernels
 from .._inputs import Array, listing
 from .kernels import padded, products_down
 
@@ -26,6 +26,7 @@ class Matrix(ABC):
     def __init__(self, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width = shape
         self.device, self.dtype = device, dtype  # of the results
+        self.compiled = use_kernels(device)
         self.begin, self.n_columns = 0, self.width  # where this rank's columns lie among all
         self.names: list[str] | None = None
         self.elements, self.passes = self.n_rows * self.width, 0

@@ -17,9 +17,10 @@ _STAGED_ELEMENTS = 1 << 20
 _SHORT_ROW = 4096
 
 
-def _row_ranges(rows: int, shared: bool) -> list[tuple[int, int]]:
-    step = 8 * -(-rows // (8 * torch.get_num_threads())) if shared else rows  # kernels take rows in eights
-    return [(top, min(top + step, rows)) for top in range(0, rows, step)]
+def _shares(count: int, shared: bool) -> list[tuple[int, int]]:
+    """Where each thread's rows or columns begin and end."""
+    step = max(-(-count // torch.get_num_threads()) if shared else count, 1)
+    return [(begin, min(begin + step, count)) for begin in range(0, count, step)]
 
 
 def take_columns(values: Array, index: Array) -> Array:
@@ -48,7 +49,8 @@ class DenseMatrix(Matrix):
         run = kernels.moments_across if self.across else kernels.moments_down
 
         def read(block: slice) -> Array:
-            out = self._run(run, block, (4, len(mass), block.stop - block.start), pivots, mass, residual)
+            width = block.stop - block.start
+            out = self._run(run, block, (4, len(mass), padded(width)), pivots, mass, residual)[:, :, :width]
             out[0] = self.values[pivots, block]
             return out
 
@@ -69,10 +71,18 @@ class DenseMatrix(Matrix):
             return super().copy_columns(index, order, mean, multiplier, out)
         flat = self._lines(slice(0, self.width))[0].ravel()
         rows, columns = (order * self.width, index) if self.across else (order, index * self.n_rows)
-        places = rows.view(np.uintp), columns.view(np.uintp)
-        ranges = _row_ranges(len(order), 8 * out.size > WORTH_THREADS)
-        tile = 16 if self.across else self.n_rows
-        in_threads(lambda rows: kernels.copy_columns(flat, *places, *rows, tile, mean, multiplier, out), ranges)
+        rows, columns = rows.view(np.uintp), columns.view(np.uintp)
+        scattered = self.across and self.elements > WORTH_THREADS  # each element is then a cache miss
+
+        def copy(share: tuple[int, int]) -> None:
+            span, part = (share, slice(None)) if self.across else ((0, len(rows)), slice(*share))
+            kernels.copy_columns(
+                flat, rows, columns[part], *span, not self.across, mean[part], multiplier[part], out[part]
+            )
+
+        in_threads(
+            copy, _shares(len(rows if self.across else columns), out.size * (64 if scattered else 8) > WORTH_THREADS)
+        )
 
     def _run(self, run: Callable[..., None], block: slice, shape: tuple[int, ...], *arguments: Any) -> Array:
         """A kernel's sums over all rows. Where rows are short, threads share them rather than the columns."""
@@ -83,10 +93,8 @@ class DenseMatrix(Matrix):
             run(*lines, *rows, *arguments, out)
             return out
 
-        return reduce(
-            np.add,
-            in_threads(part, _row_ranges(self.n_rows, not self.threaded and self.values.size > WORTH_THREADS / 2)),
-        )
+        shared = not self.threaded and self.values.size > WORTH_THREADS / 2
+        return reduce(np.add, in_threads(part, _shares(self.n_rows, shared)))
 
     def columns(self, index: Array) -> Array:
         return take_columns(self.values, index)

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._compiled import aligned_lines
 from .._inputs import Array
+from .._simd import LANES
 from . import kernels
 from .base import Matrix, Reader
-from .kernels import padded
 
 
 class SparseMatrix(Matrix):
@@ -27,14 +28,15 @@ class SparseMatrix(Matrix):
         return read
 
     def products(self, residual: Array) -> Reader:
-        depth = padded(len(residual))
-        fours = np.pad(residual, ((0, depth - len(residual)), (0, 0))).reshape(-1, 4, self.n_rows)
-        fours = np.ascontiguousarray(fours[:, : 1 if len(residual) == 1 else 4].transpose(0, 2, 1))
+        panels = aligned_lines(-(-len(residual) // LANES), self.n_rows * LANES)
+        panels[-1] = 0
+        for line, begin in zip(panels, range(0, len(residual), LANES), strict=True):
+            line.reshape(-1, LANES).T[: len(residual) - begin] = residual[begin : begin + LANES]
 
         def read(block: slice) -> Array:
-            out = np.empty((depth, block.stop - block.start))
-            kernels.products_sparse(*self.entries, self.values.indptr[block.start : block.stop + 1], fours, out)
-            return out[: len(residual)]
+            out, bounds = np.empty((len(residual), block.stop - block.start)), self.values.indptr[block.start :]
+            kernels.products_sparse(*self.entries, bounds[: out.shape[1] + 1], self.n_rows, panels, out)
+            return out
 
         return read
 

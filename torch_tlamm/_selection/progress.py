@@ -11,15 +11,18 @@ from .._solver.track import Track
 DELAY = 2.0
 
 
+def _watched() -> bool:
+    return not rank_in() and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
+
+
 def watched_rounds(tracks: Sequence[Track], label: str, show: bool) -> Iterator[None]:
     """`rounds`, with a bar that counts solved lams."""
-    show = show and not rank_in() and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
     chains = [chain for track in tracks for chain in track.chains]
     began, bar = time.monotonic(), None
     try:
         for _ in rounds(tracks):
             yield
-            if show and time.monotonic() - began > DELAY:
+            if show and time.monotonic() - began > DELAY and _watched():
                 done, total = sum(chain.done for chain in chains), sum(chain.end for chain in chains)
                 if bar is None:
                     from tqdm.auto import tqdm

@@ -1,25 +1,25 @@
 """Check solutions from a working set against the columns outside it."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import use_kernels
+from .._compiled import kernel
 from .._inputs import Array
+from .._simd import Traced, across_lanes, at
 from .working_set import WorkingSet
 
 NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _URGENT = 1e3  # the priority of a column that is only expected to violate stays below this
-_ANCHOR_EVERY = 6
-_WIDE = 1200  # columns, below which the bounds cost more than the products they save
 _LOOSEST = 0.15  # the widest bound that may stand in for a product, as a share of the threshold
 
 
 class Batch(NamedTuple):
     """One chain's solutions in a round."""
 
-    residuals: Array  # (solutions, positions)
+    residuals: Array  # (solutions, positions); the check overwrites them
     thresholds: Array  # lam * l1_ratio
     coming: float  # the threshold that the next round will reach
 
@@ -41,56 +41,38 @@ class Check:
 
     def __init__(self, working: WorkingSet, batches: Sequence[Batch]) -> None:
         self.set, problem = working, working.problem
-        self.scaled = np.concatenate([batch.residuals for batch in batches])
-        self.scaled *= 1 / (
-            np.concatenate([batch.thresholds for batch in batches])[:, None] * problem.outcome._total_mass
-        )
-        anchors: list[int] = []
-        self.slack, self.ahead, begin = 0.0, [], 0
-        for batch in batches:
-            chosen = self._anchors(self.scaled[begin : begin + len(batch.thresholds)], batch.thresholds)
-            anchors += [begin + row for row in chosen]
-            begin += len(batch.thresholds)
-            if batch.coming < batch.thresholds[-1]:
-                self.ahead.append((len(anchors) - 1, batch.thresholds[-1] / batch.coming))
-        self.anchors = problem.by_row(self.scaled[anchors])  # a product above 1 / to_lam is a violation
+        self.scaled = [batch.residuals for batch in batches]  # a product above 1 / to_lam is a violation
+        self.count, self.slack = sum(map(len, self.scaled)), 0.0
+        self.ahead: list[tuple[int, float]] = []
+        anchors = []
+        for scaled, thresholds, coming in batches:
+            scaled *= (1 / problem.outcome._total_mass / thresholds)[:, None]
+            anchors.append(self._anchors(scaled, thresholds))
+            if coming < thresholds[-1]:
+                self.ahead.append((sum(map(len, anchors)) - 1, thresholds[-1] / coming))
+        self.anchors = problem.by_row(np.concatenate(anchors))
 
-    def _anchors(self, scaled: Array, thresholds: Array) -> Sequence[int]:
-        count, problem = len(scaled), self.set.problem
-        if (
-            count <= 4
-            or problem.matrix.width < _WIDE
-            or not use_kernels(problem.matrix.device)
-            or thresholds[-1] == thresholds[-2]
-        ):
-            return range(count)
-        rows = np.arange(count)
-        before = rows - rows % _ANCHOR_EVERY
-        after, place = np.minimum(before + _ANCHOR_EVERY, count - 1), 1 / thresholds
-        blend = (place - place[before]) / np.maximum(place[after] - place[before], np.finfo(float).tiny)
-        error = scaled - scaled[before] - blend[:, None] * (scaled[after] - scaled[before])
-        weight = problem.outcome._total_mass / problem.outcome._mass[problem.sets.rows]
-        bound = np.sqrt(np.einsum("bi,bi,i->b", error, error, weight))
-        exact = (rows == before) | (rows == after) | ~(bound * self.set.typical_reach < _LOOSEST)
-        self.slack = max(self.slack, bound[~exact].max(initial=0))
-        return exact.nonzero()[0].tolist()
+    def _anchors(self, scaled: Array, thresholds: Array) -> Array:
+        problem = self.set.problem
+        if len(scaled) <= 4 or not problem.matrix.compiled or thresholds[-1] == thresholds[-2]:
+            return scaled
+        chosen, loosest = np.zeros(len(scaled), dtype=bool), _LOOSEST / max(self.set.typical_reach, 1e-100)
+        self.slack = max(self.slack, _choose_anchors(scaled, 1 / thresholds, problem.inverse_share, loosest, chosen))
+        return scaled[chosen]
 
     def sight(self, block: slice, products: Array) -> Sighting:
         working, to_lam = self.set, self.set.to_lam[block]
         products = np.abs(products, out=products)
         priority = (products.max(0) if len(products) > 1 else products[0]) * to_lam
         doubt = priority + self.slack * working.scan.deviation[block] * to_lam if self.slack else priority
-        suspects, excess = (doubt > 1).nonzero()[0], np.zeros(len(self.scaled))
+        suspects, excess = (doubt > 1).nonzero()[0], np.zeros(self.count)
         if len(suspects):
-            exact = (
-                products[:, suspects] if len(products) == len(excess) else np.abs(self._exactly(suspects + block.start))
-            )
+            exact = products[:, suspects] if len(products) == self.count else self._exactly(suspects + block.start)
             over = exact * to_lam[suspects] - 1
-            excess = (over * working.factors[block][suspects]).max(1, initial=0)
+            excess, worst = (over * working.factors[block][suspects]).max(1, initial=0), over.max(0, initial=0)
             # Those that violate soonest go first, so that every round settles at least one more solution.
-            soonest = (over > 0).argmax(0)
-            urgent = _URGENT * (len(over) - soonest) + np.log1p(over.max(0, initial=0))
-            priority[suspects] = np.where(over.max(0) > 0, urgent, priority[suspects])
+            urgent = _URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
+            priority[suspects] = np.where(worst > 0, urgent, priority[suspects])
         for row, factor in self.ahead:
             np.maximum(priority, np.minimum(products[row] * to_lam * factor, _URGENT), out=priority)
         near = (priority > NEAR).nonzero()[0]
@@ -98,4 +80,30 @@ class Check:
 
     def _exactly(self, index: Array) -> Array:
         problem = self.set.problem
-        return problem.matrix.products_at(index, problem.order[: self.scaled.shape[1]], self.scaled)
+        scaled = self.scaled[0] if len(self.scaled) == 1 else np.concatenate(self.scaled)
+        return np.abs(problem.matrix.products_at(index, problem.order[: scaled.shape[1]], scaled))
+
+
+@across_lanes
+def _squared_error(lines: Any, blend: Any, weight: Any) -> list[Traced]:
+    before, line, after = lines
+    error = line - before - blend * (after - before)
+    return [weight * error * error]
+
+
+@kernel()
+def _choose_anchors(scaled: Array, place: Array, weight: Array, loosest: float, chosen: Array) -> float:
+    """Flag anchors as far apart as keeps each bound below `loosest`, and return the widest bound."""
+    before, after, slack, chosen[0] = 0, len(scaled) - 1, 0.0, True
+    while before < after:
+        widest, row = 0.0, after - 1
+        while row > before and widest < loosest:
+            blend = (place[row] - place[before]) / (place[after] - place[before])
+            squared = _squared_error(len(weight), at(scaled, (before, row, after), 0), blend, at(weight, 0))[0]
+            widest, row = max(widest, math.sqrt(squared)) if squared < math.inf else math.inf, row - 1
+        if widest < loosest:
+            chosen[after] = True
+            before, after, slack = after, len(scaled) - 1, max(slack, widest)
+        else:
+            after -= (after - before + 2) // 3
+    return slack

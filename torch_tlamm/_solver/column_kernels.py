@@ -1,52 +1,92 @@
 """Products with a working set's columns, dense or compressed, for the compiled engine."""
 
-from .._compiled import kernel
+from typing import Any
+
+from .._compiled import int64, keep_small, kernel
 from .._inputs import Array
+from .._simd import LANES, add_multiples, at, dots, panel, zero_of
 from .task import Columns
 
+_TILE = 256  # rows of a panel that stay in the first cache
 
-@kernel(inner=True, reorder=True)
+
+@kernel(inner=True)
+def _four(listed: Array, a: int, count: int) -> tuple[int, int, int, int]:
+    """The last column stands in for those past the end."""
+    return listed[a], listed[min(a + 1, count - 1)], listed[min(a + 2, count - 1)], listed[min(a + 3, count - 1)]
+
+
+@kernel(inner=True)
+def _sparse_product(columns: Columns, j: int, vector: Any) -> Any:
+    """With a vector or a panel."""
+    total, values, rows = zero_of(vector), at(columns.values, 0), at(columns.rows, 0)
+    for entry in range(columns.bounds[j], columns.bounds[j + 1]):
+        total = total + values[entry] * vector[rows[entry]]
+    return total
+
+
+@kernel(inner=True)
 def products(columns: Columns, listed: Array, count: int, vector: Array, out: Array) -> None:
-    """The listed columns times a vector."""
-    dense, last = columns.dense, count - 1
+    """The listed columns times a vector. `out` needs three spare places."""
+    keep_small()
     if len(columns.bounds):
         for a in range(count):
             out[a] = _sparse_product(columns, listed[a], vector)
         return
     for a in range(0, count, 4):
-        j0, j1, j2, j3 = listed[a], listed[min(a + 1, last)], listed[min(a + 2, last)], listed[min(a + 3, last)]
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(len(vector)):
-            v = vector[i]
-            s0, s1, s2, s3 = s0 + dense[j0, i] * v, s1 + dense[j1, i] * v, s2 + dense[j2, i] * v, s3 + dense[j3, i] * v
+        sums = dots(len(vector), at(columns.dense, _four(listed, a, count), 0), at(vector, 0))
+        out[a], out[a + 1], out[a + 2], out[a + 3] = sums
+
+
+@kernel(inner=True)
+def panel_products(columns: Columns, listed: Array, count: int, n: int, vectors: Any, out: Any) -> None:
+    """`products` with a panel of n rows."""
+    keep_small()
+    if len(columns.bounds):
+        for a in range(count):
+            out[a] = _sparse_product(columns, listed[a], vectors)
+        return
+    for a in range(0, count, 4):
+        x0, x1, x2, x3 = at(columns.dense, _four(listed, a, count), 0)
+        s0 = s1 = s2 = s3 = zero_of(vectors)
+        for i in range(n):
+            row = vectors[i]
+            s0, s1, s2, s3 = s0 + x0[i] * row, s1 + x1[i] * row, s2 + x2[i] * row, s3 + x3[i] * row
         out[a], out[a + 1], out[a + 2], out[a + 3] = s0, s1, s2, s3
 
 
 @kernel(inner=True)
-def _sparse_product(columns: Columns, j: int, vector: Array) -> float:
-    total, entry, end = 0.0, columns.bounds[j], columns.bounds[j + 1]
-    while entry < end:
-        total += columns.values[entry] * vector[columns.rows[entry]]
-        entry += 1
-    return total
+def fill_panel(columns: Columns, listed: Array, begin: int, end: int, n: int, panels: Array) -> None:
+    """Set the listed columns from `begin` to `end` side by side, in the first panel."""
+    keep_small()
+    rows, cells = panel(panels, 0), at(panels, 0, 0)
+    for low in range(0, n, _TILE):
+        for i in range(low, min(low + _TILE, n)):
+            rows[i] = zero_of(rows)
+        for a in range(begin, begin if len(columns.bounds) else end):
+            x = at(columns.dense, listed[a], 0)
+            for i in range(low, min(low + _TILE, n)):
+                cells[i * LANES + a - begin] = x[i]
+    for a in range(begin, end if len(columns.bounds) else begin):
+        for entry in range(columns.bounds[listed[a]], columns.bounds[listed[a] + 1]):
+            cells[int64(columns.rows[entry]) * LANES + a - begin] = columns.values[entry]
 
 
-@kernel(inner=True, reorder=True)
+@kernel(inner=True)
 def accumulate(columns: Columns, listed: Array, factors: Array, count: int, out: Array) -> None:
-    """Add multiples of the listed columns to `out`. The lists need three spare places."""
-    dense = columns.dense
+    """Add multiples of the listed columns to `out`. `factors` needs three spare places."""
+    keep_small()
     if len(columns.bounds):
+        values, rows = at(columns.values, 0), at(columns.rows, 0)
         for a in range(count):
+            factor = factors[a]
             for entry in range(columns.bounds[listed[a]], columns.bounds[listed[a] + 1]):
-                out[columns.rows[entry]] += factors[a] * columns.values[entry]
+                out[rows[entry]] += factor * values[entry]
         return
-    for a in range(count, count + 3):
-        listed[a], factors[a] = listed[0], 0.0
+    factors[count] = factors[count + 1] = factors[count + 2] = 0.0
     for a in range(0, count, 4):
-        j0, j1, j2, j3 = listed[a], listed[a + 1], listed[a + 2], listed[a + 3]
-        f0, f1, f2, f3 = factors[a], factors[a + 1], factors[a + 2], factors[a + 3]
-        for i in range(len(out)):
-            out[i] += f0 * dense[j0, i] + f1 * dense[j1, i] + f2 * dense[j2, i] + f3 * dense[j3, i]
+        four = factors[a], factors[a + 1], factors[a + 2], factors[a + 3]
+        add_multiples(len(out), four, at(columns.dense, _four(listed, a, count), 0), at(out, 0))
 
 
 @kernel(inner=True)

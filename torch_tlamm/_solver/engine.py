@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._compiled import in_threads, use_kernels
+from .._compiled import in_threads
 from .._inputs import Array
 from .._penalties import Lasso, Penalty
 from . import batched, kernels
@@ -15,7 +15,9 @@ from .problem import Problem
 from .task import Answer, Task
 
 _WORTH_THREADS = 1 << 15  # rows times non-zeros, over all lams
+_RUN = 12  # lams that one thread solves in a row
 _POLISH = 1e-9
+_UNSOLVED = np.array([[rules.MAX_ITER, np.inf, 0, np.inf]])  # the report of the lams after a divergence
 REWEIGHTINGS = 20
 
 
@@ -42,26 +44,24 @@ def solve(
     if not len(task.l1):
         report = np.tile([rules.CONVERGED, 0, 0, task.null], (count, 1))
         return Answer(starts[known:], np.tile(problem.null[1][problem.sets.rows], (count, 1)), report)
-    if not use_kernels(matrix.device):
+    if not matrix.compiled:
         for row in () if guess is None else (known + np.flatnonzero(guess)).tolist():
             starts[row] = starts[max(row - 1, 0)]
         return _in_torch(problem, task, penalty, lams[known:], starts[known:], matrix.dtype)
 
     shape = Shape(penalty.concavity, penalty.knee)
+    answer = Answer(starts[known:], np.zeros((count, len(task.offset))), _UNSOLVED.repeat(count, 0))
+    flags = np.zeros(count, dtype=bool) if guess is None else guess
 
-    def run(lams: Array, starts: Array, guess: Array) -> Answer:
-        report = np.full((len(guess), 4), [rules.MAX_ITER, np.inf, 0, np.inf])  # for the lams after a divergence
-        residuals, work = np.zeros((len(guess), len(task.offset))), kernels.workspace(problem.sets, task)
-        kernels.solve(problem.sets, task, shape, work, lams, guess, starts, residuals, report)
-        return Answer(starts[known:], residuals, report)
+    def run(rows: slice) -> None:
+        work, parts = kernels.workspace(problem.sets, task), (answer.residuals[rows], answer.report[rows])
+        kernels.solve(problem.sets, task, shape, work, lams[rows], flags[rows], starts[rows], *parts)
 
-    threads = min(torch.get_num_threads(), count)
-    if guess is not None or threads == 1 or matrix.n_rows * np.count_nonzero(starts) < _WORTH_THREADS:
-        answer = run(lams, starts, np.zeros(count, dtype=bool) if guess is None else guess)
-    else:
-        shares = [np.arange(first, count, threads) for first in range(threads)]
-        parts = in_threads(lambda rows: run(lams[rows], starts[rows], np.zeros(len(rows), dtype=bool)), shares)
-        answer = Answer(*(np.concatenate(each)[np.concatenate(shares).argsort()] for each in zip(*parts, strict=True)))
+    if guess is not None or count == 1 or matrix.n_rows * np.count_nonzero(starts) < _WORTH_THREADS:
+        run(slice(None))
+    else:  # a lam draws on the one before it, so the runs must not depend on the number of threads
+        length = -(-count // max(count // _RUN, 2))
+        in_threads(run, [slice(begin, begin + length) for begin in range(0, count, length)][::-1])
     for row in (answer.report[:, rules.STATUS] == rules.OUT_OF_RANGE).nonzero()[0]:
         steps = answer.report[row, rules.STEPS]
         rest = task._replace(max_iter=int(task.max_iter - steps))
@@ -84,7 +84,7 @@ def solutions(answer: Answer) -> list[Solution]:
 
 def polished(problem: Problem, task: Task) -> Task:
     """The task at a tolerance fit for an unpenalised answer, which Newton steps reach almost for free."""
-    exact = use_kernels(problem.matrix.device) or problem.matrix.dtype == torch.float64
+    exact = problem.matrix.compiled or problem.matrix.dtype == torch.float64
     return task._replace(tol=min(task.tol, _POLISH * max(task.spread.max(initial=1), 1))) if exact else task
 
 

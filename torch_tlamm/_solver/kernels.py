@@ -1,7 +1,8 @@
 """The compiled engine, twin of `batched.py`: one stage at several lams, on a working set, in float64.
 
 Stage one is convex, so any descent gives the same answer and Newton steps are used throughout. Stage two takes the
-plain algorithm's own LAMM steps until the signs and penalty pieces settle, so that it ends in the same basin.
+plain algorithm's own LAMM steps until their pattern of signs and penalty pieces settles, so that it ends in the same
+basin. A pattern that the lam before ended in counts as settled, and the answer there is the next trial.
 """
 
 import math
@@ -9,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import aligned_lines, int64, kernel
+from .._compiled import aligned_lines, int64, keep_small, kernel
 from .._cox import kernels as cox
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array
 from .._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, SLACK, TRUST
+from .._simd import LANES, lane, panel
 from . import task as rules
-from .column_kernels import accumulate, copy, products
-from .newton_kernels import NO_CURVATURE, STRIDE, Shape, cost, minimise_model, shrink, slope, violation
+from .column_kernels import accumulate, copy, fill_panel, panel_products, products
+from .newton_kernels import NO_CURVATURE, Shape, cost, minimise_model, shrink, slope, violation
 from .task import Columns, Task
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -27,8 +29,8 @@ _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlat
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
 
 # Rows of `Work.by_column` and `Work.by_row`.
-_GRADIENT, _DUE, _TRIAL, _PATTERN, _L1, _RIDGE, _MEMBER, _SPREAD = range(8)
-_ETA, _TRIAL_ETA, _FULL_ETA, _RESIDUAL, _CHECKED, _CURVED, _OFFSET, _ZERO = range(8)
+_GRADIENT, _DUE, _TRIAL, _PATTERN, _ENDED, _L1, _RIDGE, _MEMBER, _SPREAD = range(9)
+_ETA, _TRIAL_ETA, _FULL_ETA, _RESIDUAL, _CHECKED = range(5)
 
 
 class Work(NamedTuple):
@@ -43,6 +45,8 @@ class Work(NamedTuple):
     state: Array  # of the likelihood, at the last point evaluated
     frozen: Array  # ...and where the Hessian was taken
     scratch: Array
+    row_panels: Array
+    short_panels: Array  # by event or by member
 
 
 def workspace(sets: RiskSets, task: Task) -> Work:
@@ -51,11 +55,13 @@ def workspace(sets: RiskSets, task: Task) -> Work:
     if len(task.columns.bounds):
         limit = min(limit, _MOST_SPARSE_NEWTON + int(np.count_nonzero(task.l1 == 0)))
     state, scratch = cox.workspace(sets)
-    by_column, by_row = np.empty((8, k)), np.empty((8, n))
-    by_column[_SPREAD], by_row[_CHECKED], by_row[_OFFSET], by_row[_ZERO] = task.spread, 0, task.offset, 0
+    by_column, by_row = np.empty((9, k)), np.empty((5, n))
+    by_column[_SPREAD], by_row[_CHECKED] = task.spread, 0
     lists = np.empty(k + 4, np.uint32), np.empty(k + 4), np.empty(k, np.uint32)
-    newton = aligned_lines(limit, limit, STRIDE), aligned_lines(5, limit, STRIDE), np.empty((limit + 1, limit))
-    return Work(by_column, by_row, *lists, *newton, state, np.empty_like(state), scratch)
+    lines = aligned_lines(2 * limit + 6, limit)
+    panels = aligned_lines(2, n * LANES), aligned_lines(3, (max(len(sets.events), limit) + 3) * LANES)
+    newton = lines[:limit], lines[limit : limit + 5], lines[limit + 5 :]
+    return Work(by_column, by_row, *lists, *newton, state, np.empty_like(state), scratch, *panels)
 
 
 @kernel()
@@ -74,16 +80,18 @@ def solve(
 
     It is one function because Numba compiles every kernel again inside each caller: a level more costs seconds.
     """
+    keep_small()
     by_column, by_row, columns, convex = work.by_column, work.by_row, task.columns, shape.concavity == 0
     eta, trial_eta, residual = by_row[_ETA], by_row[_TRIAL_ETA], by_row[_RESIDUAL]
     size = int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
     for row in range(len(report)):
         coef = coefs[row + len(lams) - len(report)]
         _start(task.l1, task.ridge, by_column, lams, coefs, row + len(lams) - len(report), guess[row])
-        _log_hazard(columns, coef, by_row[_OFFSET], work.listed, work.factors, eta)
+        _log_hazard(columns, coef, task.offset, work.listed, work.factors, eta)
         loss = cox.loss(sets, eta, work.state, work.scratch) / task.mass
         phi, reach, drift, kkt, before = PHI0, math.inf, 0.0, math.inf, math.inf
-        status, steps, settled, strikes, size = rules.OUT_OF_RANGE, 0, 0, 0, size if convex else -1
+        status, steps, settled, strikes = rules.OUT_OF_RANGE, 0, 0, 0
+        size, inherited = (size, -1) if convex else (-1, size)
         while loss < math.inf and cox.gradient(sets, work.state, work.scratch, residual):
             # The gradient, and whether to stop.
             drift += _distance(residual, by_row[_CHECKED]) * (_ALIGNMENT if convex else _WARY_ALIGNMENT) / task.mass
@@ -113,31 +121,38 @@ def solve(
             steps += 1
 
             # A Newton direction. An old Hessian serves while the steps it still needs cost less than a new one.
-            length = 0.0
+            length, familiar = (
+                0.0,
+                size < 0 < inherited and settled > 0 and _same(by_column[_PATTERN], by_column[_ENDED]),
+            )
+            if familiar:
+                size, inherited = inherited, -1
             if convex or size >= 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or kkt <= task.tol:
                 slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
                 renew = size < 0 or kkt <= task.tol or (before < math.inf and slow)
-                known = 0 if renew else size
+                known, inherited = 0 if renew else size, -1
                 size, before = _enlist(by_column, coef, work.members, known, len(work.hessian)), kkt
+                if convex and size > known:
+                    size = _fill_lanes(
+                        by_column, work.members, size, min(size + (known - size) % LANES, len(work.hessian))
+                    )
                 for line in range(len(work.state) if renew and size >= 0 else 0):
                     copy(work.state[line], work.frozen[line])
-                for a in range(known, size):
-                    work.listed[0], work.factors[0] = work.members[a], 1.0
-                    copy(by_row[_ZERO], trial_eta)
-                    accumulate(columns, work.listed, work.factors, int64(1), trial_eta)
-                    cox.curvature(sets, work.frozen, work.scratch, trial_eta, by_row[_CURVED])
-                    products(columns, work.members, a + 1, by_row[_CURVED], work.factors)
-                    for b in range(a + 1):
-                        work.hessian[a, b] = work.hessian[b, a] = work.factors[b] / task.mass
+                _extend_hessian(sets, task, work, known, size)
                 if size >= 0:
                     goal = max(min(0.1 * kkt, kkt * kkt * 10 if renew else kkt), min(kkt, task.tol) * 0.25)
                     _load_model(by_column, coef, work.members, size, work.model)
-                    minimise_model(shape, work.hessian, work.model, size, goal, free > 0, work.factor, work.listed)
+                    for a in range(size if familiar else 0):
+                        work.model[0, a] = coefs[row - 1, work.members[a]]
+                    if not familiar:
+                        minimise_model(shape, work.hessian, work.model, size, goal, free > 0, work.factor, work.listed)
                     _newton_trial(shape, by_column, coef, work.members, size, work.model, 1.0)
                     _log_hazard(columns, by_column[_TRIAL], task.offset, work.listed, work.factors, by_row[_FULL_ETA])
                     reach, length = _largest(by_row[_FULL_ETA], eta), 1.0
                     if reach > rules.LONGEST_STEP:
                         length = min(1.0, (rules.LONGEST_STEP + _largest(eta, task.offset) / 2) / reach)
+                    if familiar:  # the same free coefficients came to rest there
+                        reach, length = 0.0, 1.0
 
             # Trials along it, then LAMM trials, until one lowers F.
             shortest, slack, value, squared = length / 200, SLACK * _EPS * (abs(loss) + 1), math.inf, 0.0
@@ -168,11 +183,31 @@ def solve(
         copy(residual, residuals[row])
         if status == rules.DIVERGED:  # a path ends at its first failure
             return
+        copy(by_column[_PATTERN], by_column[_ENDED])
+        size = size if convex or status == rules.CONVERGED else -1
+
+
+@kernel(inner=True)
+def _extend_hessian(sets: RiskSets, task: Task, work: Work, known: int, size: int) -> None:
+    """Fill in the members from `known` to `size`, a panel at a time."""
+    keep_small()
+    curved, spare, short = panel(work.row_panels, 0), panel(work.row_panels, 1), work.short_panels
+    sums = panel(short, 0)
+    for begin in range(known, size, LANES):
+        end = min(begin + LANES, size)
+        fill_panel(task.columns, work.members, begin, end, len(task.offset), work.row_panels)
+        cox.curvature(sets, work.frozen, curved, spare, sums, panel(short, 1), panel(short, 2))
+        panel_products(task.columns, work.members, end, len(task.offset), curved, sums)
+        for b in range(end):
+            row = 1 / task.mass * sums[b]
+            for a in range(max(begin, b), end):
+                work.hessian[a, b] = work.hessian[b, a] = lane(row, a - begin)
 
 
 @kernel(inner=True)
 def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array, b: int, guess: bool) -> None:
     """Set the strengths for lam `b`, and if asked, extrapolate its start from the two lams before."""
+    keep_small()
     stride = min((lams[b - 1] - lams[b]) / (lams[b - 2] - lams[b - 1]), 1.5) if guess and b > 1 else 0.0
     for j in range(len(l1)):
         by_column[_L1, j], by_column[_RIDGE, j] = lams[b] * l1[j], lams[b] * ridge[j]
@@ -184,6 +219,7 @@ def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array,
 
 @kernel(inner=True)
 def _log_hazard(columns: Columns, coef: Array, offset: Array, listed: Array, factors: Array, out: Array) -> None:
+    keep_small()
     count = int64(0)
     for j in range(len(coef)):
         listed[count], factors[count] = j, coef[j]
@@ -245,6 +281,7 @@ def _has_flown(shape: Shape, by_column: Array, coef: Array, members: Array, hess
 @kernel(inner=True)
 def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int) -> int:
     """Add the non-zeros and the worst violators to the first `size` members. The new count, or -1 if over the limit."""
+    keep_small()
     worst, violators = 0.0, 0
     for j in range(len(coef)):
         by_column[_MEMBER, j] = by_column[_MEMBER, j] if size else 0.0
@@ -261,6 +298,22 @@ def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int
 
 
 @kernel(inner=True)
+def _fill_lanes(by_column: Array, members: Array, size: int, end: int) -> int:
+    """A panel costs the same with lanes to spare, so they go to the columns closest to entering."""
+    keep_small()
+    for a in range(size, end):
+        closest = -math.inf
+        for j in range(by_column.shape[1]):
+            excess = abs(by_column[_GRADIENT, j]) - by_column[_L1, j]
+            if excess > closest and not by_column[_MEMBER, j]:
+                closest, members[a] = excess, j
+        if closest == -math.inf:
+            return a
+        by_column[_MEMBER, members[a]] = 1.0
+    return end
+
+
+@kernel(inner=True)
 def _load_model(by_column: Array, coef: Array, members: Array, size: int, model: Array) -> None:
     for a in range(size):
         j = members[a]
@@ -273,6 +326,7 @@ def _newton_trial(
     shape: Shape, by_column: Array, coef: Array, members: Array, size: int, model: Array, length: float
 ) -> float:
     """Place the trial part of the way to the model's minimum, and return the penalty's rise."""
+    keep_small()
     rise = 0.0
     copy(coef, by_column[_TRIAL])
     for a in range(size):
@@ -306,6 +360,14 @@ def _distance(new: Array, old: Array) -> float:
         total += (new[i] - old[i]) * (new[i] - old[i])
         old[i] = new[i]
     return math.sqrt(total * len(new))
+
+
+@kernel(inner=True)
+def _same(first: Array, second: Array) -> bool:
+    differences = 0
+    for i in range(len(first)):
+        differences += first[i] != second[i]
+    return differences == 0
 
 
 @kernel(inner=True)

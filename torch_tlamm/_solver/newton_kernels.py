@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from .._compiled import int64, kernel
+from .._compiled import int64, keep_small, kernel
 from .._inputs import Array
+from .._simd import LANES, add_multiples, at, dots
 
 NO_CURVATURE = 1e-12  # relative to a column's variance
-STRIDE = 32  # lines are padded to this, with values that nothing reads, so that vector loops have no remainder
 
 
 class Shape(NamedTuple):
@@ -44,10 +44,9 @@ def violation(shape: Shape, coef: float, gradient: float, lam: float) -> float:
     return abs(gradient + math.copysign(slope(shape, abs(coef), lam), coef))
 
 
-@kernel(inner=True, reorder=True)
-def _add_line(target: Array, factor: float, matrix: Array, line: int) -> None:
-    for i in range(len(target)):
-        target[i] += factor * matrix[line, i]
+@kernel(inner=True)
+def _add_line(target: Array, length: int, factor: float, matrix: Array, line: int) -> None:
+    add_multiples(length, (factor,), at(matrix, (line,), 0), at(target, 0))
 
 
 @kernel(inner=True)
@@ -60,7 +59,9 @@ def minimise_model(
     Coordinate descent finds the signs, and a linear solve takes over where it would crawl. `factor` and `support` are
     scratch space.
     """
-    coef, gradient, l1, ridge = model[0], model[1, : (size + STRIDE - 1) // STRIDE * STRIDE], model[2], model[3]
+    keep_small()
+    coef, gradient, l1, ridge = model[0], model[1], model[2], model[3]
+    padded = (size + LANES - 1) // LANES * LANES  # nothing reads the rest, and the loops need no remainder
     for _ in range(20):
         worst = 0.0
         for _ in range(4 + size // 6):
@@ -71,7 +72,7 @@ def minimise_model(
                     new = shrink(coef[a] * curve - pull, slope(shape, abs(coef[a]), l1[a])) * (1 / curve)
                     if new != coef[a]:
                         worst = max(worst, abs(new - coef[a]) * curve)
-                        _add_line(gradient, new - coef[a], hessian, a)
+                        _add_line(gradient, padded, new - coef[a], hessian, a)
                         coef[a] = new
             if worst <= goal:
                 break
@@ -81,42 +82,45 @@ def minimise_model(
         _solve_on_support(shape, hessian, model, size, factor, support)
 
 
-@kernel(inner=True, reorder=True)
+@kernel(inner=True)
 def _solve_on_support(shape: Shape, hessian: Array, model: Array, size: int, factor: Array, support: Array) -> None:
     """Move towards the model's minimum for the current signs, as far as the first change of sign or penalty piece."""
-    coef, gradient, l1, ridge = model[0], model[1, :size], model[2], model[3]
+    keep_small()
+    coef, gradient, l1, ridge = model[0], model[1], model[2], model[3]
     count = 0
     for a in range(size):
         if coef[a] != 0:
             support[count] = a
             count += 1
     step = factor[count]  # the lines before it take the Cholesky factor, with its diagonal inverted
-    for u in range(count + 1):
-        for v in range(min(u + 1, count)):
-            b = support[v]
-            rate = slope(shape, abs(coef[b]), l1[b])
-            if u == count:
-                total = -(gradient[b] + ridge[b] * coef[b] + math.copysign(rate, coef[b]))
-            else:
-                total = hessian[support[u], b]
-            if u == v:
-                total += ridge[b] + NO_CURVATURE * model[4, b] - (shape.concavity if 0 < rate < l1[b] else 0.0)
-            for w in range(v):
-                total -= factor[u, w] * factor[v, w]
-            if u == v and not total > 0:
-                return
-            factor[u, v] = 1 / math.sqrt(total) if u == v else total * factor[v, v]
+    for v in range(count):
+        b = support[v]
+        rate = slope(shape, abs(coef[b]), l1[b])
+        for u in range(v, count):
+            factor[u, v] = hessian[b, support[u]]
+        step[v] = -(gradient[b] + ridge[b] * coef[b] + math.copysign(rate, coef[b]))
+        factor[v, v] += ridge[b] + NO_CURVATURE * model[4, b] - (shape.concavity if 0 < rate < l1[b] else 0.0)
+        for u in range(v, count + 1, 4):
+            lines = u, min(u + 1, count), min(u + 2, count), min(u + 3, count)
+            sums = dots(v, at(factor, lines, 0), at(factor, v, 0))
+            for k in range(min(4, count + 1 - u)):
+                factor[u + k, v] -= sums[k]
+        if not factor[v, v] > 0:
+            return
+        factor[v, v] = inverse = 1 / math.sqrt(factor[v, v])
+        for u in range(v + 1, count + 1):
+            factor[u, v] *= inverse
     length, blocking = 1.0, -1
     for u in range(count - 1, -1, -1):
         step[u] *= factor[u, u]
-        _add_line(step[:u], -step[u], factor, u)
+        _add_line(step, u, -step[u], factor, u)
         b = support[u]
         room = _room(shape, abs(coef[b]), l1[b], step[u] * coef[b] > 0)
         if room < length * abs(step[u]):
             length, blocking = room / abs(step[u]), u if room == abs(coef[b]) and step[u] * coef[b] < 0 else -1
     for u in range(count):
         move = -coef[support[u]] if u == blocking else length * step[u]
-        _add_line(gradient, move, hessian, int64(support[u]))
+        _add_line(gradient, size, move, hessian, int64(support[u]))
         coef[support[u]] += move
 
 

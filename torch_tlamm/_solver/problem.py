@@ -8,7 +8,6 @@ from typing import Any, TypedDict
 import numpy as np
 import torch
 
-from .._compiled import use_kernels
 from .._cox import kernels
 from .._cox.likelihood import Likelihood
 from .._cox.outcome import Outcome, require_outcome
@@ -72,14 +71,20 @@ class Problem:
     @cached_property
     def order(self) -> Array:
         """The rows in the order of the risk sets, then those that are in none. Working sets keep rows so."""
-        idle = np.ones(len(self.offset), dtype=bool)
-        idle[self.sets.rows] = False
-        return np.concatenate([self.sets.rows, idle.nonzero()[0]])
+        rows = self.sets.rows.astype(np.intp)
+        return np.concatenate([rows, (np.bincount(rows, minlength=len(self.offset)) == 0).nonzero()[0]])
+
+    @cached_property
+    def inverse_share(self) -> Array:
+        """By position: the total mass over the row's."""
+        return self.outcome._total_mass / self.outcome._mass.take(self.sets.rows)
 
     def by_row(self, by_position: Array) -> Array:
         """Undo `order` along the last axis. Rows past its end get 0."""
         values = np.zeros((*by_position.shape[:-1], len(self.order)))
-        values[..., self.order[: by_position.shape[-1]]] = by_position
+        rows = self.order[: by_position.shape[-1]]
+        for line, source in zip(np.atleast_2d(values), np.atleast_2d(by_position), strict=True):
+            line[rows] = source  # much faster than indexing two axes at once
         return values
 
     def likelihood(self, device: torch.device, dtype: torch.dtype) -> Likelihood:
@@ -96,7 +101,7 @@ class Problem:
     def summed_loss(self, log_hazard: Array, *, with_gradient: bool = False) -> tuple[float, Array]:
         """For log-hazards by row; with the gradient by row if wanted."""
         device, dtype = self.matrix.device, self.matrix.dtype
-        if use_kernels(device):
+        if self.matrix.compiled:
             value, residual = kernels.evaluate(self.sets, log_hazard, with_gradient)
             if value < math.inf:
                 return value, residual

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._compiled import in_threads, use_kernels
+from .._compiled import in_threads
 from .._inputs import Array
 from .check import Sighting
 from .problem import Problem
@@ -40,7 +40,7 @@ def rounds(tracks: Sequence[Track]) -> Iterator[None]:
 def _round(tracks: Sequence[Track]) -> None:
     matrix = tracks[0].problem.matrix
     size = sum(len(track.set) for track in tracks) * matrix.n_rows
-    threaded = use_kernels(matrix.device) and size > _WORTH_THREADS
+    threaded = matrix.compiled and size > _WORTH_THREADS
     checks = in_threads(Track.attempt, tracks, worthwhile=threaded)
     edges = [0, *accumulate(len(check.anchors) for check in checks)]
 
@@ -48,6 +48,6 @@ def _round(tracks: Sequence[Track]) -> None:
         return [check.sight(block, products[edges[t] : edges[t + 1]]) for t, check in enumerate(checks)]
 
     blocks = []
-    if any(track.set.to_lam.any() for track in tracks):
+    if any(track.set.outside for track in tracks):
         blocks = matrix.sweep(matrix.products(np.concatenate([check.anchors for check in checks])), edges[-1], sight)
     in_threads(lambda t: tracks[t].review([block[t] for block in blocks]), range(len(tracks)), worthwhile=threaded)

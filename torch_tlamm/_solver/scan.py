@@ -1,5 +1,6 @@
 """The first pass over X: means, variances, finiteness and the gradient at 0, for all folds at once."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ def scan_matrix(matrix: Matrix, mass: Array, residual: Array) -> list[Scan]:
         table[2, :, block] = product
 
     matrix.sweep(matrix.moments(mass, residual), 4 * len(mass), keep)
-    if not np.isfinite(table[1].sum()):
+    if not math.isfinite(table[1].sum()):
         bad = np.flatnonzero(~np.isfinite(table[1]).all(0))
         rows = np.flatnonzero(~np.isfinite(matrix.columns(bad[:1])[0]))
         if not len(rows):

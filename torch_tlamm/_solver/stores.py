@@ -4,21 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import aligned_lines, use_kernels
+from .._compiled import aligned_lines
 from .._inputs import Array
 from .._matrix.sparse import SparseMatrix
 from .problem import Problem
 from .task import Columns
 
 _RESERVED = 320  # columns; pages that are never written cost nothing
+_ROUND = 1 << 17  # elements that can be copied in a third of the time that a round takes, its pass apart
 _NO_ENTRIES = (np.empty(0), np.empty(0, dtype=np.uint32), np.empty(0, dtype=np.int64))
 
 
 class DenseStore:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.size = problem, 0
-        self.cheap_columns = min((1 << 16) // problem.matrix.n_rows, 144)  # so many cost less than another round
         self.buffer = aligned_lines(0, problem.matrix.n_rows)  # a line may be longer than a column
+
+    def cheap_columns(self, lams: int) -> int:
+        """So many more columns, carried through so many lams, cost less than another round is likely to."""
+        matrix = self.problem.matrix
+        if lams > 1:
+            return min(_ROUND // 2 // matrix.n_rows, 144)
+        return min(_ROUND // matrix.n_rows + matrix.n_columns // 100, 500)
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         """Take these columns and the other ranks'. Returns what was subtracted from each of this rank's."""
@@ -53,9 +60,11 @@ class SparseStore:
 
     def __init__(self, problem: Problem, matrix: SparseMatrix) -> None:
         self.problem, self.values = problem, matrix.values
-        self.cheap_columns = min((1 << 16) * matrix.width // max(matrix.values.nnz, 1), 1000)
         self.position = problem.order.argsort()
         self.lines = matrix.values[:, :0].T.astype(np.float64)
+
+    def cheap_columns(self, lams: int) -> int:
+        return min(_ROUND // 2 * self.values.shape[1] // max(self.values.nnz, 1), 1000)
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         from scipy import sparse
@@ -82,6 +91,6 @@ class SparseStore:
 
 
 def make_store(problem: Problem) -> DenseStore | SparseStore:
-    if isinstance(problem.matrix, SparseMatrix) and use_kernels(problem.matrix.device):
+    if isinstance(problem.matrix, SparseMatrix) and problem.matrix.compiled:
         return SparseStore(problem, problem.matrix)
     return DenseStore(problem)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +23,7 @@ _SPECULATE = 50  # X this many times wider than the set makes a pass dearer than
 _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
 _SATURATION = 0.03  # share of the null deviance left, at which a path ends
 _TINY = 1e-100
+_NOTHING = Sighting(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0))
 
 
 class Chain:
@@ -42,24 +42,18 @@ class Chain:
             self.end, self.done, self.stop_reason, self.failure = end, min(self.done, end), reason, failure
 
 
-class _Pending(NamedTuple):
-    chain: Chain
-    position: int
-    solution: Solution
-
-
 class Track:
     """The Lasso chain, and for each penalty a chain that starts from it lam by lam."""
 
     def __init__(self, problem: Problem, scan: Scan) -> None:
         self.problem, self.set = problem, WorkingSet(problem, scan)
-        self.lams = np.empty(0)
+        self.lams = self._thresholds = np.empty(0)
         self.lasso = Chain(Lasso(), 0)
         self.chains: list[Chain] = []
         self.null = Solution(np.empty(0), rules.CONVERGED, 0.0, 0, problem.null[0])
         self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
-        self._pending: list[_Pending] = []
+        self._pending: list[tuple[Chain, int, Solution]] = []  # solved in this round, and not yet checked
 
     def fit_unpenalised(self) -> Array:
         """Fit the columns of factor 0, and return the residual whose products give the entry points."""
@@ -75,16 +69,17 @@ class Track:
     def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
         """With `max_features` the lams are a path, which ends early rather than saturate."""
         self.lams, self._max_features = lams, max_features
+        self._thresholds = np.maximum(lams * self.problem.settings.l1_ratio, _TINY)
         self.lasso = Chain(Lasso(), len(lams))
         self.chains = [Chain(each, len(lams)) for each in penalties]
         if self.null.status == rules.CONVERGED:
-            empty = range(np.count_nonzero(self._threshold(np.arange(len(lams))) >= self.largest_entry() * (1 - 1e-12)))
+            empty = range(np.count_nonzero(self._thresholds >= self.largest_entry() * (1 - 1e-12)))
             self.lasso.drafts = {i: [self.null] for i in empty}
             for chain in (self.lasso, *self.chains):
                 chain.solved, chain.done = dict.fromkeys(empty, self.null), len(empty)
-        priority = self.entry / self._threshold(self._stop(self.lasso, self.lasso.done) - 1)
+        priority = self.entry / self._thresholds[self._stop(self.lasso, self.lasso.done) - 1]
         near = (priority > NEAR).nonzero()[0]
-        self._grow([Sighting(np.zeros(0), near, priority[near])])
+        self._grow(near, priority[near])
 
     @property
     def unfinished(self) -> bool:
@@ -105,13 +100,17 @@ class Track:
         )
         window = range(lasso.done, max(min(self._stop(lasso, lasso.done), needed), lasso.done))
         batches = [self._stage_one(task, window)] if window else []
-        width = self.problem.matrix.n_columns
-        ready = window.stop if width > _SPECULATE * len(self.set) or width == len(self.set) else lasso.done
+        ready = window.stop if self._may_speculate() else lasso.done
         for chain in self.chains:
             wanted = [i for i in range(chain.done, min(ready, self._stop(chain, chain.done))) if i not in chain.solved]
             if chain.penalty.concavity and wanted:
                 batches.append(self._stage_two(task, chain, wanted))
         return Check(self.set, batches)
+
+    def _may_speculate(self) -> bool:
+        """Whether stage two should start from a Lasso that is not yet checked."""
+        width, size = self.problem.matrix.n_columns, len(self.set)
+        return width > _SPECULATE * size or width == size or (len(self.lams) == 1 and 4 * self._active() < size)
 
     def _stop(self, chain: Chain, begin: int) -> int:
         """Where a window of lams ends. It is shorter where solving costs more, since its far end is often redone."""
@@ -130,7 +129,6 @@ class Track:
         guess = np.array([i not in lasso.drafts for i in window])
         lams = self.lams[known.start : window.stop]
         answer = engine.solve(self.problem, task, lasso.penalty, lams, self.set.padded(starts), guess)
-        answer.report[:, rules.STEPS] += [lasso.drafts[i][-1].steps if i in lasso.drafts else 0 for i in window]
         return self._submit(lasso, window, answer)
 
     def _stage_two(self, task: Task, chain: Chain, wanted: list[int]) -> Batch:
@@ -141,26 +139,25 @@ class Track:
 
     def _submit(self, chain: Chain, positions: Sequence[int], answer: Answer) -> Batch:
         for i, solution in zip(positions, engine.solutions(answer), strict=True):
-            self._pending.append(_Pending(chain, i, solution))
+            if chain is self.lasso and i in chain.drafts:
+                solution = solution._replace(steps=solution.steps + chain.drafts[i][-1].steps)
+            self._pending.append((chain, i, solution))
             if chain is self.lasso or (i < self.lasso.done and solution.status == rules.CONVERGED):
                 chain.drafts.setdefault(i, []).append(solution)
-        coming = self._threshold(self._stop(chain, positions[-1] + 1) - 1)
-        return Batch(answer.residuals, self._threshold(np.array(positions)), float(coming))
-
-    def _threshold(self, position: Array | int) -> Array:
-        return np.maximum(self.lams[position] * self.problem.settings.l1_ratio, _TINY)
+        coming = self._thresholds[self._stop(chain, positions[-1] + 1) - 1]
+        return Batch(answer.residuals, self._thresholds.take(positions), float(coming))
 
     def review(self, sightings: list[Sighting]) -> None:
         """Keep the solutions that hold on all of X, and widen the set for the rest and for the lams to come."""
         excess = reduce(np.maximum, (sighting.excess for sighting in sightings), np.zeros(len(self._pending)))
         # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
-        parts = self.problem.matrix.gather((excess, [pending.solution for pending in self._pending]))
+        parts = self.problem.matrix.gather((excess, [solution for _, _, solution in self._pending]))
         excess = reduce(np.maximum, (part[0] for part in parts))
-        before = {pending.chain: pending.chain.done for pending in self._pending if pending.position < self.lasso.done}
+        before = {chain: chain.done for chain, i, _ in self._pending if i < self.lasso.done}
         for (chain, i, _), solution, outside in zip(self._pending, parts[0][1], excess.tolist(), strict=True):
             settled = not outside
             if solution.status != rules.CONVERGED:
-                settled, solution = True, solution._replace(kkt=max(solution.kkt, outside * float(self._threshold(i))))
+                settled, solution = True, solution._replace(kkt=max(solution.kkt, outside * self._thresholds.item(i)))
             if chain is self.lasso:
                 chain.drafts[i][-1] = solution
                 settled &= i == chain.done
@@ -179,7 +176,8 @@ class Track:
                 self._advance(chain)
             chain.stop(self.lasso.end, self.lasso.stop_reason, self.lasso.failure)
         if self.unfinished:
-            self._grow(sightings)
+            _, columns, priorities = zip(_NOTHING, *sightings, strict=True)
+            self._grow(np.concatenate(columns), np.concatenate(priorities))
 
     def _advance(self, chain: Chain) -> None:
         floor, null = self.problem.saturated, self.problem.null[0]
@@ -194,10 +192,8 @@ class Track:
                 if limit is not None and solution.loss - floor < _SATURATION * (null - floor):
                     chain.stop(chain.done, "saturated")
 
-    def _grow(self, sightings: list[Sighting]) -> None:
-        index = np.concatenate([np.empty(0, dtype=np.intp), *(sighting.columns for sighting in sightings)])
-        priority = np.concatenate([np.empty(0), *(sighting.priority for sighting in sightings)])
-        room = max(_FEWEST, self.set.store.cheap_columns) + self._active()
+    def _grow(self, index: Array, priority: Array) -> None:
+        room = max(_FEWEST, self.set.store.cheap_columns(len(self.lams))) + self._active()
         if len(index) > room:
             best = priority.argpartition(-room)[-room:]
             index, priority = index[best], priority[best]

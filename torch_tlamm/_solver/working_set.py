@@ -23,8 +23,10 @@ class WorkingSet:
         self.scales = scan.deviation if settings.standardize else np.ones(matrix.width)
         divisor = self.scales * self.factors
         # Turns a gradient on X's scale into the lam * l1_ratio at which that column enters. 0 for all that cannot.
-        self.to_lam = np.divide(1.0, divisor, out=np.zeros(matrix.width), where=(divisor > 0) & (scan.deviation > 0))
-        self._offset = problem.offset[problem.sets.rows]
+        eligible = np.minimum(divisor, scan.deviation) > 0
+        self.to_lam = 1 / np.where(eligible, divisor, np.inf)
+        self.outside = np.count_nonzero(eligible)  # how many could still enter
+        self._offset = problem.offset.take(problem.sets.rows)
         self.index = np.empty(0, dtype=np.intp)
         self._facts = np.empty((4, 0))
         self.store = make_store(problem)
@@ -59,6 +61,7 @@ class WorkingSet:
     def add(self, local: Array) -> None:
         """Append some of this rank's columns, and those that the other ranks name in the same call."""
         matrix, local = self.problem.matrix, np.sort(local)
+        self.outside -= np.count_nonzero(self.to_lam[local])
         self.to_lam[local] = 0
         scale = self.scales[local]
         centre = self.store.append(local, self.scan.mean[local], 1 / scale)

@@ -65,7 +65,7 @@ def _sweep(sets: RiskSets, ranks: Array, importance: Array, tree: Array) -> tupl
             _put(tree, ranks[sets.leavers[gone]], -weight[sets.leavers[gone]])
             gone, at_risk = gone + 1, at_risk - 1
         end = e
-        while row < sets.entered[e]:
+        while row < len(sets.first) and sets.first[row] <= e:
             if end < len(events) and events[end] == row:
                 end += 1
             else:
