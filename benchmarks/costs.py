@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from timing import fastest
+from timing import REST, fastest, once
 
 import torch_tlamm as tl
 from torch_tlamm.lightning import ConvergenceStop, CoxModule, StageSwitch, SurvivalDataModule
@@ -46,30 +46,29 @@ def jobs(X: np.ndarray, outcome: tl.Outcome) -> dict[str, Callable[[], object]]:
 
 
 class StepClock(pl.Callback):
-    """Seconds from each epoch's start to the next, for accepted steps with a sparse head."""
+    """Times each epoch that begins with a sparse head, up to the next, and the bare products just before it."""
 
-    def __init__(self) -> None:
-        self.seconds: list[float] = []
+    def __init__(self, products: list[Callable[[], object]]) -> None:
+        self.products = products
+        self.steps: list[float] = []
+        self.bare: list[list[float]] = []
         self.last = math.inf
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: CoxModule) -> None:
         if self.last < math.inf:
-            self.seconds.append(time.perf_counter() - self.last)
+            self.steps.append(time.perf_counter() - self.last)
+        self.bare.append([once(product, REST) for product in self.products])
+        time.sleep(REST)
         self.last = time.perf_counter() if 0 < module.head.weight.count_nonzero() < 500 else math.inf
 
 
 def in_products(order: str) -> None:
     X, outcome, _ = tl.data.simulate(1000, 100_000, seed=2027)
     X, vector = np.asarray(X, order=order), np.ones(1000)
-    calls = jobs(X, outcome)
-    *bare, fit, path = fastest(
-        lambda: vector @ X,
-        lambda: torch.from_numpy(vector) @ torch.from_numpy(X),
-        *calls.values(),
-        seconds=8,
-        rest=0.15,
-    )
-    clock, quiet = StepClock(), {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    calls, products = jobs(X, outcome), [lambda: vector @ X, lambda: torch.from_numpy(vector) @ torch.from_numpy(X)]
+    *bare, fit, path = fastest(*products, *calls.values(), seconds=8, rest=REST)
+    clock = StepClock(products)
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     trainer = pl.Trainer(
         max_epochs=1000, accelerator="cpu", callbacks=[StageSwitch(), ConvergenceStop(), clock], **quiet
     )
@@ -78,8 +77,8 @@ def in_products(order: str) -> None:
     print(
         f"1,000 x 100,000, order {order}: a bare product takes {min(bare) * 1000:.1f} ms. In products: MCP fit "
         f"{fit / min(bare):.1f}, MCP path {path / min(bare):.1f}, CoxModule step "
-        f"{min(clock.seconds) / min(bare):.2f} (median {np.median(clock.seconds) / min(bare):.2f}). "
-        f"Extra memory is {memory:.1%} of X."
+        f"{np.median(clock.steps) / np.median(clock.bare, 0).min():.2f} (medians), "
+        f"{min(clock.steps) / np.min(clock.bare):.2f} (shortest). Extra memory is {memory:.1%} of X."
     )
 
 

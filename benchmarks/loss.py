@@ -20,8 +20,8 @@ def row(n: int, distinct: int | None, device: str) -> str:
     time = (torch.randperm(n, generator=generator) % (distinct or n) + 1).float().to(device)
     loss, outcome = tl.CoxPartialLikelihood(reduction="sum"), tl.Outcome(event, time)
 
-    def step(forward: Callable[[], torch.Tensor]) -> Callable[[], float]:
-        return lambda: float(torch.autograd.grad(forward(), eta)[0][0])
+    def step(forward: Callable[[], torch.Tensor]) -> Callable[[], torch.Tensor]:
+        return lambda: torch.autograd.grad(forward(), eta)[0].cpu()  # which waits for the device
 
     peer, raw, prepared = fastest(
         step(lambda: neg_partial_log_likelihood(eta, event, time, ties_method="efron", reduction="sum")),

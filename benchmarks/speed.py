@@ -17,9 +17,9 @@ import numpy as np
 import problems
 from cells import Cell, report, show
 from solvers import JOBS, OURS, PEERS, Worker
+from timing import REST
 
 CONTENDS = 1.7  # times the fastest peer's first time
-REST = 0.15  # seconds, in which the last solver's spinning threads fall asleep
 
 
 def try_settings(

@@ -16,13 +16,13 @@ DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backen
 @pytest.fixture(params=["kernels", "torch"])
 def engine(request, monkeypatch):
     """Runs a test through the compiled kernels and through the torch code that other devices take."""
-    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "1" if request.param == "kernels" else "0")
+    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", request.param == "kernels")
     return request.param
 
 
 @pytest.fixture
 def torch_path(monkeypatch):
-    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "0")
+    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", False)
 
 
 @pytest.fixture(params=DEVICES)

@@ -35,9 +35,9 @@ class Watch(TorchDispatchMode):
             monkeypatch.setattr(torch.Tensor, name, self._counted(getattr(torch.Tensor, name)))
 
     def _counted(self, method):
-        def call(tensor):
+        def call(tensor, **options):
             self.syncs += 1
-            return method(tensor)
+            return method(tensor, **options)
 
         return call
 
@@ -54,7 +54,7 @@ class Watch(TorchDispatchMode):
 @pytest.mark.parametrize("stream", [False, True])
 def test_fits_on_each_device(device, name, stream, monkeypatch):
     expected = FITS[name](X).coef
-    monkeypatch.setenv("TORCH_TLAMM_KERNELS", "0")
+    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", False)
     model = FITS[name](SINGLE, device=device) if stream else FITS[name](SINGLE.to(device))
     assert (model.coef.device.type, model.coef.dtype) == (device.type, torch.float32)
     torch.testing.assert_close(model.coef.cpu().double(), expected, atol=2e-4, rtol=0)

@@ -69,6 +69,15 @@ def test_a_hundred_columns_a_row_with_duplicates(engine, penalty):
     assert naive.kkt(model, X, outcome) <= TOL
 
 
+@pytest.mark.filterwarnings("ignore::torch_tlamm.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_stage_two_does_not_crawl_near_saturation(engine, seed):
+    rng = np.random.default_rng(seed)
+    outcome, X = naive.messy(rng, 60, strata=False, weight=False), rng.standard_normal((60, 200))
+    model = tl.fit(X, outcome, 0.07, gamma=10, max_iter=500)
+    assert model.status == "diverged" or (model.status == "converged" and naive.kkt(model, X, outcome) <= TOL)
+
+
 @pytest.mark.parametrize("penalty", ["mcp", "scad"])
 def test_strong_signals_give_the_oracle(engine, penalty):
     X, outcome, _ = tl.data.simulate(600, 500, coef=[1, -1, 1, -1])

@@ -71,6 +71,16 @@ def test_long_vectors_sort_exactly(spacing):
     torch.testing.assert_close(LOSS(eta, np.ones(3000), 1 + spacing * rank), expected)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16, np.uint64])
+@pytest.mark.parametrize("days", [40, 30_000])
+def test_whole_days_give_the_risk_sets_of_other_times(dtype, days):
+    rng = np.random.default_rng(0)
+    time, eta = rng.integers(1, days, 3000), torch.tensor(rng.standard_normal(3000))
+    event, start, strata = rng.random(3000) < 0.5, rng.integers(0, time), rng.integers(0, 3, 3000)
+    expected = LOSS(eta, event, time + 0.5, start + 0.5, strata)
+    torch.testing.assert_close(LOSS(eta, event, time.astype(dtype), start.astype(dtype), strata), expected)
+
+
 def test_indexing_moving_and_pickling_keep_everything():
     outcome = tl.Outcome([1, 0, 1], [1.0, 2, 3], [0, 0, 2], ["a", "b", "b"], [1, 2, 3], ["x", "y", "y"])
     for rows in (slice(1, None), [1, 2], torch.tensor([False, True, True])):

@@ -39,6 +39,15 @@ def test_every_point_of_a_wide_path_meets_the_tolerance(design, penalty):
     assert max(naive.kkt(model, X, outcome) for model in path) <= 1e-5
 
 
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+def test_a_fine_path_ends_where_the_plain_algorithm_does(penalty):
+    X, outcome, _ = tl.data.simulate(600, 30, coef=[1, -1, 0.6, 0.3, 0.15])
+    path = tl.fit_path(X, outcome, penalty=penalty, n_lams=60, lam_min_ratio=0.12, tol=1e-7)
+    for model in path[3::7]:
+        plain = tl.fit(X, outcome, model.lam, "lamm", penalty=penalty, tol=1e-7)
+        torch.testing.assert_close(model.coef, plain.coef, atol=1e-5, rtol=0)
+
+
 def test_a_path_that_cannot_go_on_keeps_its_good_part():
     X, outcome, _ = tl.data.simulate(60, 300)
     assert tl.fit_path(X, outcome, penalty="lasso", lam_min_ratio=1e-5).stop_reason == "saturated"

@@ -24,10 +24,13 @@ Result = TypeVar("Result")
 # In a kernel, this keeps Numba from compiling a callee once more for a constant or an unsigned argument.
 int64: Any = np.int64
 
+ENABLED = os.environ.get("TORCH_TLAMM_KERNELS") != "0"  # or else the CPU takes the torch path
+_CPU = torch.device("cpu")
+
 
 def use_kernels(device: torch.device) -> bool:
-    """Whether work on this device goes to the kernels. TORCH_TLAMM_KERNELS=0 sends the CPU down the torch path."""
-    return device.type == "cpu" and os.environ.get("TORCH_TLAMM_KERNELS") != "0"
+    """Whether work on this device goes to the kernels."""
+    return ENABLED and (device == _CPU or device.type == "cpu")  # the first test is the quick one
 
 
 def aligned_lines(lines: int, length: int) -> Array:

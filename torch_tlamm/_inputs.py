@@ -16,8 +16,8 @@ _ARRAYS, _REALS = (np.ndarray, torch.Tensor), (float, numbers.Real)  # the abstr
 def to_numpy(values: Any) -> Array:
     """A host array of the values in their own type; it shares memory where it can."""
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+        values = values.detach().float() if values.dtype == torch.bfloat16 else values
+        return values.numpy(force=True)
     return np.asarray(values)
 
 

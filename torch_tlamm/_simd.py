@@ -7,11 +7,13 @@ side, so that a running sum, which is serial within a vector, advances in all of
 import operator
 from collections.abc import Callable
 from functools import partialmethod
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.errors import TypingError
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -37,18 +39,21 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]
 
 @intrinsic
 def at(context: Any, array: Any, *index: Any) -> Any:
-    """The address of an element, or a tuple of addresses if the first index is a tuple."""
-    several, pointer = isinstance(index[0], types.BaseTuple), types.CPointer(array.dtype)
-    result = types.UniTuple(pointer, len(index[0])) if several else pointer
+    """The address of an element of a row-major array, or a tuple of addresses if one index is a tuple."""
+    if array.layout != "C":
+        raise TypingError(f"Loops over addresses need a row-major array, got {array}.")
+    count = max((len(kind) for kind in index if isinstance(kind, types.BaseTuple)), default=0)
+    result = types.UniTuple(types.CPointer(array.dtype), count) if count else types.CPointer(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def whole(kinds: Any, values: Any) -> list[Any]:
-            return [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
+        def choices(kind: Any, value: Any) -> list[Any]:
+            if isinstance(kind, types.BaseTuple):
+                return [choices(each, builder.extract_value(value, k))[0] for k, each in enumerate(kind)]
+            return [context.cast(builder, value, kind, types.intp)]
 
-        first, *rest = cgutils.unpack_tuple(builder, arguments[1])
-        firsts = whole(index[0], cgutils.unpack_tuple(builder, first)) if several else whole(index[:1], [first])
-        found = [_address(context, builder, array, arguments[0], [each, *whole(index[1:], rest)]) for each in firsts]
-        return context.make_tuple(builder, result, found) if several else found[0]
+        places = product(*map(choices, index, cgutils.unpack_tuple(builder, arguments[1])))
+        found = [_address(context, builder, array, arguments[0], list(place)) for place in places]
+        return context.make_tuple(builder, result, found) if count else found[0]
 
     return result(array, types.StarArgTuple.from_types(index)), emit
 

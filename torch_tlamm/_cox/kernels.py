@@ -149,14 +149,14 @@ def curvature(sets: RiskSets, state: Array, directions: Any, by_row: Any, by_eve
         directions[i] = expected[i] * directions[i] - risk[i] * by_row[i]
 
 
-def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool) -> tuple[float, Array]:
-    """`loss` for log-hazards by row, and its gradient by row if wanted."""
+def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool, scale: float = 1.0) -> tuple[float, Array]:
+    """`scale` times `loss` for log-hazards by row, and its gradient by row if wanted."""
     out = np.zeros(len(log_hazard) if with_gradient else 0)
-    return _evaluate(sets, np.ascontiguousarray(log_hazard, dtype=np.float64), out, *workspace(sets)), out
+    return _evaluate(sets, np.ascontiguousarray(log_hazard, dtype=np.float64), scale, out, *workspace(sets)), out
 
 
 @kernel()
-def _evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scratch: Array) -> float:
+def _evaluate(sets: RiskSets, log_hazard: Array, scale: float, out: Array, state: Array, scratch: Array) -> float:
     keep_small()
     rows, by_position = sets.rows, scratch[_BY_ROW]
     for i in range(len(rows)):
@@ -166,5 +166,5 @@ def _evaluate(sets: RiskSets, log_hazard: Array, out: Array, state: Array, scrat
         if not gradient(sets, state, scratch, by_position):
             return math.inf
         for i in range(len(rows)):
-            out[rows[i]] = by_position[i]
-    return value
+            out[rows[i]] = scale * by_position[i]
+    return scale * value

@@ -58,20 +58,21 @@ class CoxPartialLikelihood(nn.Module):
             return log_hazard[:0].sum()
         divisor = outcome._total_mass if self.reduction == "mean" else share.sum() if self.reduction == "events" else 1
         wanted = log_hazard.requires_grad and torch.is_grad_enabled()
-        return _Loss.apply(log_hazard, outcome, self.ties, 1 / float(divisor), wanted)
+        return _Loss.apply(log_hazard, (outcome, self.ties, 1 / float(divisor), wanted))
 
 
 def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
     outcome = as_outcome(*arguments)
     if not isinstance(log_hazard, Tensor):
         raise TypeError(f"log_hazard must be a tensor, got {type(log_hazard).__name__}. Use torch.as_tensor.")
-    if log_hazard.shape not in ((len(outcome),), (len(outcome), 1)):
+    rows, shape, dtype = len(outcome), log_hazard.shape, log_hazard.dtype
+    if shape != (rows,) and shape != (rows, 1):
         raise ValueError(
-            f"log_hazard must have shape ({len(outcome)},) or ({len(outcome)}, 1), one value for each row of the "
-            f"outcome, got {tuple(log_hazard.shape)}."
+            f"log_hazard must have shape ({rows},) or ({rows}, 1), one value for each row of the outcome, "
+            f"got {tuple(shape)}."
         )
-    log_hazard = log_hazard if log_hazard.ndim == 1 else log_hazard[:, 0]
-    return log_hazard.to(wide_dtype(log_hazard.dtype)), outcome
+    log_hazard = log_hazard if len(shape) == 1 else log_hazard[:, 0]
+    return log_hazard if dtype == wide_dtype(dtype) else log_hazard.to(wide_dtype(dtype)), outcome
 
 
 def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
@@ -91,34 +92,29 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
     return GatherRows.apply(log_hazard, [len(each) for each in outcomes]), concatenate(outcomes)
 
 
-def _value_and_gradient(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Any:
-    """`scale` times the summed loss, and its gradient if wanted: by kernel where that is accurate, else in torch."""
-    if use_kernels(log_hazard.device):
-        eta = log_hazard.detach().numpy()
-        value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, wanted)
-        if math.isfinite(value):
-            gradient *= scale
-            return torch.from_numpy(np.array(value * scale, eta.dtype)), torch.from_numpy(
-                gradient.astype(eta.dtype, copy=False)
-            )
-    likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
-    terms = likelihood.terms(log_hazard)
-    return terms.value * scale, likelihood.gradient(terms) * scale if wanted else None
-
-
 class _Loss(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, wanted: bool) -> Tensor:
-        value, gradient = _value_and_gradient(log_hazard, outcome, ties, scale, wanted)
-        ctx.save_for_backward(log_hazard, gradient)
-        ctx.problem = (outcome, ties, scale)
-        return value
+    """By kernel where that is accurate, else in torch. The gradient is taken at once, as it shares most of the work."""
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        log_hazard, gradient = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative is coming, so the gradient needs a graph
-            outcome, ties, scale = ctx.problem
-            likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
-            gradient = likelihood.gradient(likelihood.terms(log_hazard)) * scale
-        return grad * gradient, None, None, None, None
+    def forward(ctx: Any, log_hazard: Tensor, call: tuple[Outcome, str, float, bool]) -> Tensor:
+        outcome, ties, scale, with_gradient = ctx.call = call
+        ctx.save_for_backward(log_hazard)
+        if use_kernels(log_hazard.device):
+            eta = log_hazard.numpy()
+            value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, with_gradient, scale)
+            if value < math.inf:
+                ctx.gradient = torch.from_numpy(gradient.astype(eta.dtype, copy=False))
+                return torch.from_numpy(np.array(value, eta.dtype))
+        likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
+        terms = likelihood.terms(log_hazard)
+        ctx.gradient = likelihood.gradient(terms) * scale if with_gradient else None
+        return terms.value * scale
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        if not torch.is_grad_enabled():
+            return grad * ctx.gradient, None
+        # A second derivative is coming, so the gradient needs a graph.
+        (log_hazard,), (outcome, ties, scale, _) = ctx.saved_tensors, ctx.call
+        likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
+        return grad * likelihood.gradient(likelihood.terms(log_hazard)) * scale, None

@@ -161,7 +161,7 @@ def as_outcome(first: Any, time: Any = None, *rest: Any) -> Outcome:
     """An `Outcome` from either itself or its constructor's arguments."""
     if not isinstance(first, Outcome):
         return require_outcome(first) if time is None else Outcome(first, time, *rest)
-    if time is not None or any(value is not None for value in rest):
+    if time is not None or [value for value in rest if value is not None]:
         raise TypeError("An Outcome already holds time, start, strata, weight and subject. Pass them when building it.")
     return first
 

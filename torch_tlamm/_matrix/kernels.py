@@ -87,7 +87,7 @@ def moments_across(
                 pivot = pivots[fold]  # as a spare row it adds exactly 0
                 rows = _four(i, step, bottom, pivot) + _four(i + 4 * step, step, bottom, pivot)
                 x, centre = at(lines, rows, begin + low), at(lines, pivot, begin + low)
-                m, r = read(at(mass.T, rows, fold)), read(at(residual.T, rows, fold))
+                m, r = read(at(mass, fold, rows)), read(at(residual, fold, rows))
                 _add_moments(min(tile, width - low), x, centre, m, r, at(out, (1, 2, 3), fold, low))
 
 
@@ -126,7 +126,7 @@ def products_across(lines: Array, begin: int, top: int, bottom: int, pivot: int,
                     at(lines, pivot, begin + low),
                 )
                 for b in range(0, count, 2):
-                    factors = read(at(residual.T, rows, b)), read(at(residual.T, rows, min(b + 1, count - 1)))
+                    factors = read(at(residual, b, rows)), read(at(residual, min(b + 1, count - 1), rows))
                     _add_products(length, x, centre, factors, at(out, (b, b + 1), low))
 
 

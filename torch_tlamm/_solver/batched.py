@@ -20,8 +20,11 @@ from . import task as rules
 from .task import Answer, Task
 
 _BURST = 6
+_SMALL = 100  # non-zeros, up to which a Newton step costs about as much as a burst
+_CHURN = 0.01  # with more, stage one waits until so few change sign in a burst, times the bursts waited
 _HESSIAN_ELEMENTS = 1 << 22  # of (lams, columns, rows), held at once
 _PATIENCE = 30  # bursts in which neither F nor the KKT residual falls, before round-off is blamed
+_BY_ROW = ("phi", "damping", "steps", "strikes", "idle", "waited", "wary", "reach", "best_kkt", "best_objective")
 
 
 class _Point(NamedTuple):
@@ -77,13 +80,14 @@ class _Batch:
         self.eps = torch.finfo(coef.dtype).eps
         self.point = self._evaluate(coef)
         self.phi, self.damping = torch.full_like(lams, PHI0), torch.full_like(lams, 16 * self.eps)
-        self.steps, self.strikes, self.idle = (torch.zeros_like(lams) for _ in range(3))
+        self.steps, self.strikes, self.idle, self.waited = (torch.zeros_like(lams) for _ in range(4))
         self.reach, self.best_kkt, self.best_objective = (torch.full_like(lams, math.inf) for _ in range(3))
+        self.wary = torch.zeros_like(lams, dtype=torch.bool)
 
     def keep(self, rows: Tensor) -> None:
         self.point = _Point(*(part[rows] for part in self.point))
         self.regularizer = Regularizer(self.penalty, self.regularizer.l1[rows], self.regularizer.ridge[rows])
-        for name in ("phi", "damping", "steps", "strikes", "idle", "reach", "best_kkt", "best_objective"):
+        for name in _BY_ROW:
             setattr(self, name, getattr(self, name)[rows])
 
     def assess(self) -> Tensor:
@@ -110,16 +114,21 @@ class _Batch:
         pattern = self._pattern()
         for _ in range(_BURST):
             self._trial()
-        ready = self.steps < self.task.max_iter
+        self.waited, self.reach = self.waited + 1, torch.full_like(self.reach, math.inf)
+        sizes, changes = self._movable().sum(-1), (pattern != self._pattern()).sum(-1)
         if self.penalty.concavity:
-            ready &= (pattern == self._pattern()).all(-1) | (self._violation(self.point).amax(-1) <= self.task.tol)
-        self.reach = torch.full_like(self.reach, math.inf)
-        moving = to_numpy(((self.point.coef != 0) | (self.regularizer.l1 == 0)) & ready[:, None])
-        used = np.flatnonzero(moving.any(0))
-        if len(used) > rules.MAX_NEWTON:
-            self.reach = torch.zeros_like(self.reach)
-        elif len(used):
-            self._newton(np.flatnonzero(moving.any(1)), to_tensor(used, ready.device))
+            settled = changes == 0
+        else:  # any descent will do, but a large Hessian is wasted on signs that are still changing
+            settled = (sizes <= _SMALL) | (changes <= sizes * _CHURN * self.waited)
+        ready = (settled | (self._violation(self.point).amax(-1) <= self.task.tol)) & (self.steps < self.task.max_iter)
+        self.waited = self.waited * ~ready
+        self.reach = self.reach.masked_fill(sizes > rules.MAX_NEWTON, 0)
+        wanted = to_numpy(sizes * (ready & (sizes <= rules.MAX_NEWTON)))
+        if wanted.any():
+            self._newton(wanted)
+
+    def _movable(self) -> Tensor:
+        return (self.point.coef != 0) | (self.regularizer.l1 == 0)
 
     def _evaluate(self, coef: Tensor) -> _Point:
         eta = coef @ self.columns + self.offset
@@ -156,18 +165,28 @@ class _Batch:
         quadratic = self.phi / 2 * move.square().sum(-1)
         accepted, may_shrink = judge(rise, (slope * move).sum(-1), quadratic, self._magnitude(), self.eps)
         # Within round-off a phi that is too small would pass, and steps could swing for ever. The gradients still tell.
-        accepted = accepted & (may_shrink | (((self._slope(new) - slope) * move).sum(-1) <= 2 * quadratic))
+        turn = ((self._slope(new) - slope) * move).sum(-1)
+        accepted = accepted & (may_shrink | (turn <= 2 * quadratic))
+        # Stage one may go on from the curvature just met.
+        lower = self.phi / PHI_GROWTH if self.penalty.concavity else self.phi * turn / (2 * quadratic)
         self.phi = torch.where(accepted, self.phi, self.phi * PHI_GROWTH)
-        self.phi = torch.where(accepted & may_shrink, (self.phi / PHI_GROWTH).clamp(min=PHI0), self.phi)
+        self.phi = torch.where(accepted & may_shrink, lower.clamp(min=PHI0), self.phi)
         accepted = accepted & (self.steps < self.task.max_iter)
         self.point, self.steps = new.where(accepted, old), self.steps + accepted
 
-    def _newton(self, ready: Array, used: Tensor) -> None:
-        """A step towards the minimum for the current signs, kept only where it lowers F."""
+    def _newton(self, sizes: Array) -> None:
+        """A step towards the minimum for the current signs, kept only where it lowers F. Rows of size 0 sit it out.
+
+        That minimum may not exist, or lie uphill. The next step is then wary: it takes a quadratic that majorises the
+        penalty, which is slower but always leads down.
+        """
         old, move = self.point, torch.zeros_like(self.point.coef)
         solved = torch.zeros_like(self.phi, dtype=torch.bool)
-        together = max(_HESSIAN_ELEMENTS // (len(used) * max(len(used), len(self.offset))), 1)
-        for rows in to_tensor(ready, used.device).split(together):
+        ready, movable = np.flatnonzero(sizes), self._movable().to(move.dtype)
+        together = max(_HESSIAN_ELEMENTS // (sizes.max() * max(sizes.max(), len(self.offset))), 1)
+        for part in np.split(ready, range(together, len(ready), together)):
+            rows = to_tensor(part, move.device)
+            used = movable[rows].topk(int(sizes[part].max())).indices  # each row's own, filled up with idle ones
             move[rows[:, None], used], solved[rows] = self._direction(rows, used)
         reach = (move @ self.columns).abs().amax(-1)
         self.reach = torch.where(solved, reach, self.reach)
@@ -177,12 +196,14 @@ class _Batch:
             SLACK * self.eps * self._magnitude(),
             self._violation(old).amax(-1),
         )
+        tried = failed = to_tensor(sizes > 0, move.device)
         for _ in range(3):
             new = self._evaluate(old.coef + length[:, None] * move)
             rise, closer = self._objective(new) - objective, self._violation(new).amax(-1) <= kkt
             accepted = solved & (rise <= torch.where(closer, slack, -slack))  # within round-off, the gradient decides
             self.point, self.steps = new.where(accepted, self.point), self.steps + accepted
-            solved, length = solved & ~accepted, length / 3
+            solved, failed, length = solved & ~accepted, failed & ~accepted, length / 3
+        self.wary = torch.where(tried, failed & ~self.wary, self.wary)
 
     def _direction(self, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         coef, slope, l1, ridge = (
@@ -193,8 +214,10 @@ class _Batch:
         hessian = self.likelihood.hessian(terms, self.columns[used]) / self.task.mass
         variance = self.spread[used].square()
         floor = self.damping[rows, None] * variance  # keeps dependent columns solvable
-        curved = self.penalty.is_curved(coef.abs(), l1).to(coef.dtype)
-        hessian = hessian + torch.diag_embed(ridge + floor - self.penalty.concavity * curved)
+        size, wary = coef.abs(), self.wary[rows, None]
+        curved = (self.penalty.is_curved(size, l1) & ~wary).to(coef.dtype)
+        majoriser = (l1 - self.penalty.relief(size, l1)) / size.clamp(min=self.eps**2) * wary
+        hessian.diagonal(dim1=-2, dim2=-1).add_(ridge + floor + majoriser - self.penalty.concavity * curved)
         pull = slope + l1 * coef.sign()
         moving = ((coef != 0) | (l1 == 0)) & (
             pull.abs() + hessian.diagonal(dim1=-2, dim2=-1).abs() > floor + 48 * self.eps * variance
@@ -202,12 +225,14 @@ class _Batch:
         dropped = torch.zeros_like(moving)
         for _ in range(4):  # a coefficient that would change sign is sent to 0, and the rest are solved again
             forced = -coef * dropped
-            system = hessian * (moving[:, :, None] & moving[:, None, :]) + torch.diag_embed((~moving).to(coef.dtype))
+            mask = moving.to(coef.dtype)
+            system = (hessian * mask[:, :, None]).mul_(mask[:, None, :])
+            system.diagonal(dim1=-2, dim2=-1).add_(1 - mask)
             factor, failed = torch.linalg.cholesky_ex(system)
             right = -(pull + (hessian @ forced[..., None])[..., 0]) * moving
             half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
             move = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] + forced
-            crossing = moving & (l1 > 0) & ((coef + move) * coef < 0)
+            crossing = moving & ~wary & (l1 > 0) & ((coef + move) * coef < 0)
             back = dropped & (
                 (pull + (hessian @ move[..., None])[..., 0]) * coef < 0
             )  # dropped only for another's sake

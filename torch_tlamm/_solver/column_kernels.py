@@ -87,9 +87,3 @@ def accumulate(columns: Columns, listed: Array, factors: Array, count: int, out:
     for a in range(0, count, 4):
         four = factors[a], factors[a + 1], factors[a + 2], factors[a + 3]
         add_multiples(len(out), four, at(columns.dense, _four(listed, a, count), 0), at(out, 0))
-
-
-@kernel(inner=True)
-def copy(source: Array, target: Array) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]

@@ -25,7 +25,7 @@ class Design:
 
     def scores(self, weight: Tensor) -> Tensor:
         values = to_numpy(weight)
-        support = values.nonzero()[0]
+        support = (values != 0).nonzero()[0]  # many times faster on flags than on floats
         step = max(_KEPT_ELEMENTS // self.matrix.n_rows, self.matrix.width // 20, 1)
         if len(support) > step:
             parts = (support[begin : begin + step] for begin in range(0, len(support), step))

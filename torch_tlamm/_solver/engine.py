@@ -13,6 +13,7 @@ from . import task as rules
 from .newton_kernels import Shape
 from .problem import Problem
 from .task import Answer, Task
+from .work import workspace
 
 _WORTH_THREADS = 1 << 15  # rows times non-zeros, over all lams
 _RUN = 12  # lams that one thread solves in a row
@@ -54,7 +55,7 @@ def solve(
     flags = np.zeros(count, dtype=bool) if guess is None else guess
 
     def run(rows: slice) -> None:
-        work, parts = kernels.workspace(problem.sets, task), (answer.residuals[rows], answer.report[rows])
+        work, parts = workspace(problem.sets, task), (answer.residuals[rows], answer.report[rows])
         kernels.solve(problem.sets, task, shape, work, lams[rows], flags[rows], starts[rows], *parts)
 
     if guess is not None or count == 1 or matrix.n_rows * np.count_nonzero(starts) < _WORTH_THREADS:
@@ -69,6 +70,9 @@ def solve(
         for whole, part in zip(answer, again, strict=True):
             whole[row] = part[0]
         answer.report[row, rules.STEPS] += steps
+        if answer.report[row, rules.STATUS] == rules.DIVERGED:  # a path ends at its first failure
+            answer.report[row + 1 :] = _UNSOLVED
+            break
     return answer
 
 

@@ -6,62 +6,44 @@ basin. A pattern that the lam before ended in counts as settled, and the answer 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import aligned_lines, int64, keep_small, kernel
+from .._compiled import int64, keep_small, kernel
 from .._cox import kernels as cox
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array
 from .._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, SLACK, TRUST
-from .._simd import LANES, lane, panel
+from .._simd import LANES
 from . import task as rules
-from .column_kernels import accumulate, copy, fill_panel, panel_products, products
-from .newton_kernels import NO_CURVATURE, Shape, cost, minimise_model, shrink, slope, violation
+from .column_kernels import accumulate, products
+from .hessian_kernels import enlist, extend_hessian, fill_lanes, has_flown, load_model
+from .newton_kernels import Shape, cost, minimise_model, shrink, slope, violation
 from .task import Columns, Task
+from .vector_kernels import blend, copy, distance, largest, same
+from .work import (
+    CHECKED,
+    DUE,
+    ENDED,
+    ETA,
+    FULL_ETA,
+    GRADIENT,
+    L1,
+    MEMBER,
+    PATTERN,
+    RESIDUAL,
+    RIDGE,
+    SPREAD,
+    TRIAL,
+    TRIAL_ETA,
+    Work,
+)
 
 _EPS = float(np.finfo(np.float64).eps)
 _SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over
 _MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
-_MOST_SPARSE_NEWTON = 300  # coefficients; LAMM steps on compressed columns are too cheap for a larger Hessian to pay
 _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
-
-# Rows of `Work.by_column` and `Work.by_row`.
-_GRADIENT, _DUE, _TRIAL, _PATTERN, _ENDED, _L1, _RIDGE, _MEMBER, _SPREAD = range(9)
-_ETA, _TRIAL_ETA, _FULL_ETA, _RESIDUAL, _CHECKED = range(5)
-
-
-class Work(NamedTuple):
-    by_column: Array
-    by_row: Array
-    listed: Array  # the columns that the next product reads
-    factors: Array  # ...and its factors or results
-    members: Array  # the columns that the Hessian covers
-    hessian: Array
-    model: Array
-    factor: Array
-    state: Array  # of the likelihood, at the last point evaluated
-    frozen: Array  # ...and where the Hessian was taken
-    scratch: Array
-    row_panels: Array
-    short_panels: Array  # by event or by member
-
-
-def workspace(sets: RiskSets, task: Task) -> Work:
-    k, n = len(task.l1), len(task.offset)
-    limit = min(k, rules.MAX_NEWTON)
-    if len(task.columns.bounds):
-        limit = min(limit, _MOST_SPARSE_NEWTON + int(np.count_nonzero(task.l1 == 0)))
-    state, scratch = cox.workspace(sets)
-    by_column, by_row = np.empty((9, k)), np.empty((5, n))
-    by_column[_SPREAD], by_row[_CHECKED] = task.spread, 0
-    lists = np.empty(k + 4, np.uint32), np.empty(k + 4), np.empty(k, np.uint32)
-    lines = aligned_lines(2 * limit + 6, limit)
-    panels = aligned_lines(2, n * LANES), aligned_lines(3, (max(len(sets.events), limit) + 3) * LANES)
-    newton = lines[:limit], lines[limit : limit + 5], lines[limit + 5 :]
-    return Work(by_column, by_row, *lists, *newton, state, np.empty_like(state), scratch, *panels)
 
 
 @kernel()
@@ -82,7 +64,7 @@ def solve(
     """
     keep_small()
     by_column, by_row, columns, convex = work.by_column, work.by_row, task.columns, shape.concavity == 0
-    eta, trial_eta, residual = by_row[_ETA], by_row[_TRIAL_ETA], by_row[_RESIDUAL]
+    eta, trial_eta, residual = by_row[ETA], by_row[TRIAL_ETA], by_row[RESIDUAL]
     size = int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
     for row in range(len(report)):
         coef = coefs[row + len(lams) - len(report)]
@@ -94,7 +76,7 @@ def solve(
         size, inherited = (size, -1) if convex else (-1, size)
         while loss < math.inf and cox.gradient(sets, work.state, work.scratch, residual):
             # The gradient, and whether to stop.
-            drift += _distance(residual, by_row[_CHECKED]) * (_ALIGNMENT if convex else _WARY_ALIGNMENT) / task.mass
+            drift += distance(residual, by_row[CHECKED]) * (_ALIGNMENT if convex else _WARY_ALIGNMENT) / task.mass
             everything, changed, free, bound, scaled = steps == 0, steps == 0, 0, 0, 0.0
             while True:
                 count = _list_due(by_column, coef, drift, everything, size, work.listed)
@@ -107,12 +89,12 @@ def solve(
             settled = 0 if changed else settled + 1
             strikes = strikes + 1 if free and rules.RUNNING < reach < math.inf and scaled < rules.VANISHED else 0
             left = (loss - task.saturated) / (task.null - task.saturated)
-            huge = left < rules.NEARLY_SATURATED and _largest(eta, task.offset) > rules.HUGE
+            huge = left < rules.NEARLY_SATURATED and largest(eta, task.offset) > rules.HUGE
             if strikes >= rules.STRIKES or (free and (huge or left < rules.SATURATED) and not (convex and bound)):
                 status = rules.DIVERGED
                 break
             if kkt <= task.tol and (not free or reach <= rules.AT_REST or free + bound > len(work.hessian)):
-                flown = _has_flown(shape, by_column, coef, work.members, work.hessian, size)
+                flown = has_flown(shape, by_column, coef, work.members, work.hessian, size)
                 status = rules.DIVERGED if flown else rules.CONVERGED
                 break
             if steps >= task.max_iter:
@@ -121,36 +103,33 @@ def solve(
             steps += 1
 
             # A Newton direction. An old Hessian serves while the steps it still needs cost less than a new one.
-            length, familiar = (
-                0.0,
-                size < 0 < inherited and settled > 0 and _same(by_column[_PATTERN], by_column[_ENDED]),
-            )
+            length = 0.0
+            familiar = size < 0 < inherited and settled > 0 and same(by_column[PATTERN], by_column[ENDED])
             if familiar:
                 size, inherited = inherited, -1
             if convex or size >= 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or kkt <= task.tol:
                 slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
                 renew = size < 0 or kkt <= task.tol or (before < math.inf and slow)
                 known, inherited = 0 if renew else size, -1
-                size, before = _enlist(by_column, coef, work.members, known, len(work.hessian)), kkt
+                size, before = enlist(by_column, coef, work.members, known, len(work.hessian)), kkt
                 if convex and size > known:
-                    size = _fill_lanes(
-                        by_column, work.members, size, min(size + (known - size) % LANES, len(work.hessian))
-                    )
+                    end = min(size + (known - size) % LANES, len(work.hessian))
+                    size = fill_lanes(by_column, work.members, size, end)
                 for line in range(len(work.state) if renew and size >= 0 else 0):
                     copy(work.state[line], work.frozen[line])
-                _extend_hessian(sets, task, work, known, size)
+                extend_hessian(sets, task, work, known, size)
                 if size >= 0:
                     goal = max(min(0.1 * kkt, kkt * kkt * 10 if renew else kkt), min(kkt, task.tol) * 0.25)
-                    _load_model(by_column, coef, work.members, size, work.model)
+                    load_model(by_column, coef, work.members, size, work.model)
                     for a in range(size if familiar else 0):
                         work.model[0, a] = coefs[row - 1, work.members[a]]
                     if not familiar:
                         minimise_model(shape, work.hessian, work.model, size, goal, free > 0, work.factor, work.listed)
                     _newton_trial(shape, by_column, coef, work.members, size, work.model, 1.0)
-                    _log_hazard(columns, by_column[_TRIAL], task.offset, work.listed, work.factors, by_row[_FULL_ETA])
-                    reach, length = _largest(by_row[_FULL_ETA], eta), 1.0
+                    _log_hazard(columns, by_column[TRIAL], task.offset, work.listed, work.factors, by_row[FULL_ETA])
+                    reach, length = largest(by_row[FULL_ETA], eta), 1.0
                     if reach > rules.LONGEST_STEP:
-                        length = min(1.0, (rules.LONGEST_STEP + _largest(eta, task.offset) / 2) / reach)
+                        length = min(1.0, (rules.LONGEST_STEP + largest(eta, task.offset) / 2) / reach)
                     if familiar:  # the same free coefficients came to rest there
                         reach, length = 0.0, 1.0
 
@@ -160,10 +139,10 @@ def solve(
                 newton = length > shortest
                 if newton:
                     rise = _newton_trial(shape, by_column, coef, work.members, size, work.model, length)
-                    _blend(eta, by_row[_FULL_ETA], length, trial_eta)
+                    blend(eta, by_row[FULL_ETA], length, trial_eta)
                 else:
                     rise, squared = _lamm_trial(shape, by_column, coef, phi)
-                    _log_hazard(columns, by_column[_TRIAL], task.offset, work.listed, work.factors, trial_eta)
+                    _log_hazard(columns, by_column[TRIAL], task.offset, work.listed, work.factors, trial_eta)
                 value = cox.loss(sets, trial_eta, work.state, work.scratch) / task.mass
                 rise += value - loss
                 if rise <= phi / 2 * squared + slack or (value == math.inf and squared < 1e-4):
@@ -175,7 +154,7 @@ def solve(
                 if phi / 2 * squared > TRUST * slack:  # stage one may start from the curvature just met
                     phi = max(PHI0 / 1000, 2 * rise / squared) if convex else max(PHI0, phi / PHI_GROWTH)
             if value < math.inf:
-                copy(by_column[_TRIAL], coef)
+                copy(by_column[TRIAL], coef)
                 copy(trial_eta, eta)
             loss = value
         report[row, rules.STATUS], report[row, rules.KKT], report[row, rules.STEPS] = status, kkt, steps
@@ -183,25 +162,8 @@ def solve(
         copy(residual, residuals[row])
         if status == rules.DIVERGED:  # a path ends at its first failure
             return
-        copy(by_column[_PATTERN], by_column[_ENDED])
+        copy(by_column[PATTERN], by_column[ENDED])
         size = size if convex or status == rules.CONVERGED else -1
-
-
-@kernel(inner=True)
-def _extend_hessian(sets: RiskSets, task: Task, work: Work, known: int, size: int) -> None:
-    """Fill in the members from `known` to `size`, a panel at a time."""
-    keep_small()
-    curved, spare, short = panel(work.row_panels, 0), panel(work.row_panels, 1), work.short_panels
-    sums = panel(short, 0)
-    for begin in range(known, size, LANES):
-        end = min(begin + LANES, size)
-        fill_panel(task.columns, work.members, begin, end, len(task.offset), work.row_panels)
-        cox.curvature(sets, work.frozen, curved, spare, sums, panel(short, 1), panel(short, 2))
-        panel_products(task.columns, work.members, end, len(task.offset), curved, sums)
-        for b in range(end):
-            row = 1 / task.mass * sums[b]
-            for a in range(max(begin, b), end):
-                work.hessian[a, b] = work.hessian[b, a] = lane(row, a - begin)
 
 
 @kernel(inner=True)
@@ -210,7 +172,7 @@ def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array,
     keep_small()
     stride = min((lams[b - 1] - lams[b]) / (lams[b - 2] - lams[b - 1]), 1.5) if guess and b > 1 else 0.0
     for j in range(len(l1)):
-        by_column[_L1, j], by_column[_RIDGE, j] = lams[b] * l1[j], lams[b] * ridge[j]
+        by_column[L1, j], by_column[RIDGE, j] = lams[b] * l1[j], lams[b] * ridge[j]
         if guess and b:
             last = coefs[b - 1, j]
             ahead = last + (last - coefs[max(b - 2, 0), j]) * stride
@@ -234,9 +196,7 @@ def _list_due(by_column: Array, coef: Array, drift: float, everything: bool, siz
     count = 0
     for j in range(len(coef)):
         listed[count] = j
-        count += (
-            everything | (coef[j] != 0) | (drift >= by_column[_DUE, j]) | ((size > 0) & (by_column[_MEMBER, j] > 0))
-        )
+        count += everything | (coef[j] != 0) | (drift >= by_column[DUE, j]) | ((size > 0) & (by_column[MEMBER, j] > 0))
     return count
 
 
@@ -244,8 +204,8 @@ def _list_due(by_column: Array, coef: Array, drift: float, everything: bool, siz
 def _store_gradient(by_column: Array, listed: Array, count: int, sums: Array, mass: float, drift: float) -> None:
     for a in range(count):
         j = listed[a]
-        by_column[_GRADIENT, j] = sums[a] / mass
-        by_column[_DUE, j] = drift + (by_column[_L1, j] - abs(sums[a] / mass)) / by_column[_SPREAD, j]
+        by_column[GRADIENT, j] = sums[a] / mass
+        by_column[DUE, j] = drift + (by_column[L1, j] - abs(sums[a] / mass)) / by_column[SPREAD, j]
 
 
 @kernel(inner=True)
@@ -253,72 +213,18 @@ def _survey(shape: Shape, by_column: Array, coef: Array) -> tuple[float, float, 
     """The KKT residual, the same in standard units, how many are free or otherwise non-zero, and any new pattern."""
     kkt, scaled, free, bound, changed = 0.0, 0.0, 0, 0, False
     for j in range(len(coef)):
-        l1, ridge, pattern = by_column[_L1, j], by_column[_RIDGE, j], 0.0
-        if coef[j] != 0 or abs(by_column[_GRADIENT, j]) >= l1:
-            distance = violation(shape, coef[j], by_column[_GRADIENT, j] + ridge * coef[j], l1)
-            kkt, scaled = max(kkt, distance), max(scaled, distance / by_column[_SPREAD, j])
+        l1, ridge, pattern = by_column[L1, j], by_column[RIDGE, j], 0.0
+        if coef[j] != 0 or abs(by_column[GRADIENT, j]) >= l1:
+            gap = violation(shape, coef[j], by_column[GRADIENT, j] + ridge * coef[j], l1)
+            kkt, scaled = max(kkt, gap), max(scaled, gap / by_column[SPREAD, j])
             rate = slope(shape, abs(coef[j]), l1)
             free += rate == 0 and ridge == 0
             bound += coef[j] != 0 and (rate > 0 or ridge > 0)
             if coef[j] != 0 and l1 > 0:
                 pattern = math.copysign(1.0 + (rate < l1) + (rate == 0), coef[j])
-        changed |= pattern != by_column[_PATTERN, j]
-        by_column[_PATTERN, j] = pattern
+        changed |= pattern != by_column[PATTERN, j]
+        by_column[PATTERN, j] = pattern
     return kkt, scaled, free, bound, changed
-
-
-@kernel(inner=True)
-def _has_flown(shape: Shape, by_column: Array, coef: Array, members: Array, hessian: Array, size: int) -> bool:
-    """Whether a free coefficient is so far out that the loss no longer feels it."""
-    for a in range(size):
-        j = members[a]
-        free = slope(shape, abs(coef[j]), by_column[_L1, j]) == 0 and by_column[_RIDGE, j] == 0
-        if free and coef[j] != 0 and hessian[a, a] < 10 * NO_CURVATURE * by_column[_SPREAD, j] * by_column[_SPREAD, j]:
-            return True
-    return False
-
-
-@kernel(inner=True)
-def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int) -> int:
-    """Add the non-zeros and the worst violators to the first `size` members. The new count, or -1 if over the limit."""
-    keep_small()
-    worst, violators = 0.0, 0
-    for j in range(len(coef)):
-        by_column[_MEMBER, j] = by_column[_MEMBER, j] if size else 0.0
-        excess = abs(by_column[_GRADIENT, j]) - by_column[_L1, j]
-        if coef[j] == 0 and excess > 0:
-            worst, violators = max(worst, excess), violators + 1
-    least = 0.5 * worst if violators > 10 + size // 2 else 0.0  # in a crowd, most vanish once the worst are in
-    for j in range(len(coef)):
-        wanted = coef[j] != 0 or by_column[_L1, j] == 0 or abs(by_column[_GRADIENT, j]) - by_column[_L1, j] > least
-        if wanted and not by_column[_MEMBER, j]:
-            members[size], by_column[_MEMBER, j] = j, 1.0
-            size += 1
-    return size if size <= limit else -1
-
-
-@kernel(inner=True)
-def _fill_lanes(by_column: Array, members: Array, size: int, end: int) -> int:
-    """A panel costs the same with lanes to spare, so they go to the columns closest to entering."""
-    keep_small()
-    for a in range(size, end):
-        closest = -math.inf
-        for j in range(by_column.shape[1]):
-            excess = abs(by_column[_GRADIENT, j]) - by_column[_L1, j]
-            if excess > closest and not by_column[_MEMBER, j]:
-                closest, members[a] = excess, j
-        if closest == -math.inf:
-            return a
-        by_column[_MEMBER, members[a]] = 1.0
-    return end
-
-
-@kernel(inner=True)
-def _load_model(by_column: Array, coef: Array, members: Array, size: int, model: Array) -> None:
-    for a in range(size):
-        j = members[a]
-        model[0, a], model[1, a], model[2, a] = coef[j], by_column[_GRADIENT, j], by_column[_L1, j]
-        model[3, a], model[4, a] = by_column[_RIDGE, j], by_column[_SPREAD, j] * by_column[_SPREAD, j]
 
 
 @kernel(inner=True)
@@ -328,10 +234,10 @@ def _newton_trial(
     """Place the trial part of the way to the model's minimum, and return the penalty's rise."""
     keep_small()
     rise = 0.0
-    copy(coef, by_column[_TRIAL])
+    copy(coef, by_column[TRIAL])
     for a in range(size):
         old = coef[members[a]]
-        by_column[_TRIAL, members[a]] = new = model[0, a] + (1 - length) * (old - model[0, a])
+        by_column[TRIAL, members[a]] = new = model[0, a] + (1 - length) * (old - model[0, a])
         rise += cost(shape, new, model[2, a], model[3, a]) - cost(shape, old, model[2, a], model[3, a])
     return rise
 
@@ -341,44 +247,12 @@ def _lamm_trial(shape: Shape, by_column: Array, coef: Array, phi: float) -> tupl
     """Place the trial. Returns the smooth penalty's rise less the majoriser's linear term, and the squared step."""
     gap = squared = 0.0
     for j in range(len(coef)):
-        old, l1, ridge, new = coef[j], by_column[_L1, j], by_column[_RIDGE, j], 0.0
-        if old != 0 or abs(by_column[_GRADIENT, j]) > l1:
-            pull = by_column[_GRADIENT, j] + ridge * old - math.copysign(l1 - slope(shape, abs(old), l1), old)
+        old, l1, ridge, new = coef[j], by_column[L1, j], by_column[RIDGE, j], 0.0
+        if old != 0 or abs(by_column[GRADIENT, j]) > l1:
+            pull = by_column[GRADIENT, j] + ridge * old - math.copysign(l1 - slope(shape, abs(old), l1), old)
             new = shrink(old - pull / phi, l1 / phi)
             gap += cost(shape, new, l1, ridge) - cost(shape, old, l1, ridge) - l1 * (abs(new) - abs(old))
             gap -= pull * (new - old)
             squared += (new - old) * (new - old)
-        by_column[_TRIAL, j] = new
+        by_column[TRIAL, j] = new
     return gap, squared
-
-
-@kernel(inner=True, reorder=True)
-def _distance(new: Array, old: Array) -> float:
-    """sqrt(n) times the Euclidean distance. `old` then takes the new values."""
-    total = 0.0
-    for i in range(len(new)):
-        total += (new[i] - old[i]) * (new[i] - old[i])
-        old[i] = new[i]
-    return math.sqrt(total * len(new))
-
-
-@kernel(inner=True)
-def _same(first: Array, second: Array) -> bool:
-    differences = 0
-    for i in range(len(first)):
-        differences += first[i] != second[i]
-    return differences == 0
-
-
-@kernel(inner=True)
-def _largest(first: Array, second: Array) -> float:
-    largest = 0.0
-    for i in range(len(first)):
-        largest = max(largest, abs(first[i] - second[i]))
-    return largest
-
-
-@kernel(inner=True)
-def _blend(start: Array, end: Array, share: float, out: Array) -> None:
-    for i in range(len(out)):
-        out[i] = end[i] + (1 - share) * (start[i] - end[i])
