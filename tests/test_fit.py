@@ -78,6 +78,20 @@ def test_stage_two_does_not_crawl_near_saturation(engine, seed):
     assert model.status == "diverged" or (model.status == "converged" and naive.kkt(model, X, outcome) <= TOL)
 
 
+@pytest.mark.parametrize("design", ["independent", "autoregressive"])
+def test_a_tall_lasso_meets_its_tolerance(design):
+    X, outcome, _ = tl.data.simulate(21_000, 14, design)
+    outcome = tl.Outcome(outcome.event, outcome.time.log().clamp(-3, 3).round() + 3)  # few times keep the check quick
+    model = tl.fit(X, outcome, 0.02, penalty="lasso", ties="breslow")
+    share = torch.zeros(len(X), dtype=torch.float64)
+    for time in outcome.time.unique():
+        events = (outcome.event & (outcome.time == time)).sum()
+        share += events * model.predict(X).masked_fill(outcome.time < time, -torch.inf).softmax(0)
+    gradient = (share - outcome.event.double()) @ X / len(X) / X.std(0, correction=0)
+    gaps = torch.where(model.coef == 0, gradient.abs() - 0.02, (gradient + 0.02 * model.coef.sign()).abs())
+    assert (model.status, gaps.max() <= TOL, model.n_iter < 20) == ("converged", True, True)
+
+
 @pytest.mark.parametrize("penalty", ["mcp", "scad"])
 def test_strong_signals_give_the_oracle(engine, penalty):
     X, outcome, _ = tl.data.simulate(600, 500, coef=[1, -1, 1, -1])

@@ -45,9 +45,10 @@ def build_risk_sets(
     """Sort once, in O(n log n). `strata` holds codes from 0."""
     rows = _order(time)[::-1]
     if weight is not None:
-        rows = rows[weight[rows] > 0]
+        rows = rows if weight.all() else rows[weight[rows] > 0]
     if strata is not None:
-        rows = rows[strata[rows].astype(np.min_scalar_type(strata.max(initial=0))).argsort(kind="stable")]
+        strata = strata.astype(np.min_scalar_type(strata.max(initial=0)))
+        rows = rows[strata[rows].argsort(kind="stable")]
     times, happened = time[rows], event[rows]
     opens = np.ones(len(rows), dtype=bool)
     np.not_equal(times[1:], times[:-1], out=opens[1:])
@@ -65,11 +66,12 @@ def build_risk_sets(
         rows, first, happened, stop = rows[:size], first[:size], happened[:size], np.full(size, total, dtype=np.uint32)
     else:
         stop = _stops(times, happened, None if start is None else start[rows], codes)
-        keep = (first < stop).nonzero()[0]
-        rows, first, happened, stop = rows[keep], first[keep], happened[keep], stop[keep]
+        if np.count_nonzero(keep := first < stop) < len(keep):
+            rows, first, happened, stop = rows[keep], first[keep], happened[keep], stop[keep]
         leavers = (stop < total).nonzero()[0]
-        left = np.bincount(stop[leavers], minlength=total).cumsum(dtype=np.uint32)
-        leavers = leavers[_order(stop[leavers])].astype(np.uint32)
+        ends = stop[leavers]
+        left = np.bincount(ends, minlength=total).cumsum(dtype=np.uint32)
+        leavers = leavers.astype(np.uint32)[_order(ends)]
 
     events, weights = happened.nonzero()[0].astype(np.uint32), np.ones(len(rows)) if weight is None else weight[rows]
     share, group, tied, fraction = weights.take(events), first.take(events), _NONE, np.empty(0)
@@ -86,10 +88,11 @@ def _stops(times: Array, happened: Array, start: Array | None, codes: Array | No
     codes = np.zeros(len(times), dtype=np.int64) if codes is None else codes.astype(np.int64)
     if start is None:
         return np.bincount(codes[happened], minlength=codes.max(initial=0) + 1).cumsum(dtype=np.uint32)[codes]
-    event_times = times[happened]
+    events = happened.nonzero()[0]
+    event_times = times[events]
     grid = np.unique(event_times)
     base = codes * (len(grid) + 1) + len(grid)
-    event_keys = base[happened] - _search(grid, event_times, "right")
+    event_keys = base[events] - _search(grid, event_times, "right")
     return _search(event_keys, base - _search(grid, start, "right"), "left").astype(np.uint32)
 
 

@@ -1,6 +1,6 @@
 """The compiled engine, twin of `batched.py`: one stage at several lams, on a working set, in float64.
 
-Stage one is convex, so any descent gives the same answer and Newton steps are used throughout. Stage two takes the
+Stage one is convex, so any descent gives the same answer and Newton steps are the rule. Stage two takes the
 plain algorithm's own LAMM steps until their pattern of signs and penalty pieces settles, so that it ends in the same
 basin. A pattern that the lam before ended in counts as settled, and the answer there is the next trial.
 """
@@ -42,6 +42,8 @@ from .work import (
 _EPS = float(np.finfo(np.float64).eps)
 _SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over
 _MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
+_TALL = 20_000  # rows, beyond which panels leave the cache. A Hessian for a single lam is then dear, and stage one...
+_BRISK = 0.35  # ...takes LAMM steps for as long as they shrink the KKT residual by this factor on average
 _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
 
@@ -66,12 +68,13 @@ def solve(
     by_column, by_row, columns, convex = work.by_column, work.by_row, task.columns, shape.concavity == 0
     eta, trial_eta, residual = by_row[ETA], by_row[TRIAL_ETA], by_row[RESIDUAL]
     size = int64(-1)  # how many columns the kept Hessian covers; -1 if there is none
+    dear = len(report) == 1 and len(eta) > _TALL
     for row in range(len(report)):
         coef = coefs[row + len(lams) - len(report)]
         _start(task.l1, task.ridge, by_column, lams, coefs, row + len(lams) - len(report), guess[row])
         _log_hazard(columns, coef, task.offset, work.listed, work.factors, eta)
         loss = cox.loss(sets, eta, work.state, work.scratch) / task.mass
-        phi, reach, drift, kkt, before = PHI0, math.inf, 0.0, math.inf, math.inf
+        phi, reach, drift, kkt, before, pace = PHI0, math.inf, 0.0, math.inf, math.inf, math.inf
         status, steps, settled, strikes = rules.OUT_OF_RANGE, 0, 0, 0
         size, inherited = (size, -1) if convex else (-1, size)
         while loss < math.inf and cox.gradient(sets, work.state, work.scratch, residual):
@@ -107,7 +110,9 @@ def solve(
             familiar = size < 0 < inherited and settled > 0 and same(by_column[PATTERN], by_column[ENDED])
             if familiar:
                 size, inherited = inherited, -1
-            if convex or size >= 0 or settled >= _SETTLED or steps > _MOST_LAMM_STEPS or kkt <= task.tol:
+            pace = kkt / _BRISK if steps == 1 else pace * _BRISK
+            ripe = (free > 0 or not dear or kkt > pace) if convex else settled >= _SETTLED or steps > _MOST_LAMM_STEPS
+            if ripe or size >= 0 or kkt <= task.tol:
                 slow = kkt > 0.7 * before or math.log(task.tol / kkt) < math.log(kkt / before) * (2 + size / 12)
                 renew = size < 0 or kkt <= task.tol or (before < math.inf and slow)
                 known, inherited = 0 if renew else size, -1
