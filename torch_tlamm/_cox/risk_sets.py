@@ -68,10 +68,10 @@ def build_risk_sets(
         stop = _stops(times, happened, None if start is None else start[rows], codes)
         if np.count_nonzero(keep := first < stop) < len(keep):
             rows, first, happened, stop = rows[keep], first[keep], happened[keep], stop[keep]
-        leavers = (stop < total).nonzero()[0]
-        ends = stop[leavers]
+        early = (stop < total).nonzero()[0]
+        ends = stop[early]
         left = np.bincount(ends, minlength=total).cumsum(dtype=np.uint32)
-        leavers = leavers.astype(np.uint32)[_order(ends)]
+        leavers = early.astype(np.uint32)[_order(ends)]
 
     events, weights = happened.nonzero()[0].astype(np.uint32), np.ones(len(rows)) if weight is None else weight[rows]
     share, group, tied, fraction = weights.take(events), first.take(events), _NONE, np.empty(0)
