@@ -105,7 +105,7 @@ class Worker:
             (proc / "clear_refs").write_text("5")
         before = peak_megabytes(proc)
         seconds, passes = self.ask("run", job, threads, repeat, patience=patience + repeat).split()
-        return float(seconds), int(passes), peak_megabytes(proc) - before
+        return float(seconds), int(passes), max(peak_megabytes(proc) - before, 0.0)
 
     def stop(self) -> None:
         if self.process is not None:

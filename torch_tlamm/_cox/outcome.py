@@ -182,8 +182,10 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
 
 def _events(event: Any, time: Any) -> Array:
     event = finite_vector("event", event)
+    if event.dtype.kind == "b":
+        return event.copy()
     happened = event == 1
-    if event.dtype.kind == "b" or np.count_nonzero(happened) == np.count_nonzero(event):
+    if np.count_nonzero(happened) == np.count_nonzero(event):
         return happened
     values = np.unique(event)
     if set(values[:3].tolist()) <= {1, 2}:

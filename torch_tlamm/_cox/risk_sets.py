@@ -55,8 +55,10 @@ def build_risk_sets(
     codes = None if strata is None else strata[rows]
     if codes is not None:
         opens[1:] |= codes[1:] != codes[:-1]
-    through = happened.cumsum(dtype=np.uint32)
-    first, total, untied = through - happened, int(through[-1]) if len(rows) else 0, opens.all()
+    before = np.zeros(len(rows) + 1, dtype=np.uint32)
+    before[1:] = happened
+    np.add.accumulate(before, dtype=np.uint32, out=before)
+    first, total, untied = before[:-1], int(before[-1]), np.count_nonzero(opens) == len(rows)
     if not untied:
         first = np.maximum.accumulate(first * opens)
 
