@@ -137,6 +137,17 @@ def test_few_events():
         tl.fit_cv(X[:40], tl.Outcome(time == 3, time))
 
 
+def test_a_sunken_curve_is_given_up_without_changing_the_choice():
+    X, outcome, _ = tl.data.simulate(2000, 400)
+    short = tl.fit_cv(X, outcome, penalty="lasso").cv
+    full = tl.fit_cv(X, outcome, penalty="lasso", lams=short.lams).cv
+    scored = ~np.isnan(short.scores)
+    assert short.null_score < short.scores[scored][-1] < np.nanmax(short.scores) - 0.1
+    assert scored.sum() < np.isfinite(full.scores).sum()
+    assert short.lam_index == full.lam_index
+    np.testing.assert_allclose(short.scores[scored], full.scores[scored], atol=1e-3)
+
+
 def test_folds_that_stop_early_are_visible():
     X, outcome, _ = tl.data.simulate(80, 300, coef=[2, 2])
     with pytest.warns(tl.ConvergenceWarning, match="last that could be scored"):

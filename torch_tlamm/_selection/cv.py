@@ -30,7 +30,8 @@ from .progress import watched_rounds
 
 _WIDER_GAMMAS = (10.0, 40.0, math.inf)
 _NEAR_TIE = 0.1  # share of the best gain over the null model by which the largest finite gamma may trail the Lasso
-_PAST_BEST = 8  # lams after the best, before a curve that has sunk below the null model's score is given up
+_PAST_BEST = 8  # lams after the best, before a curve that has sunk is given up
+_SUNK = 0.1  # a score this far below the best has sunk, as has one below the null model's
 
 
 def fit_cv(
@@ -156,7 +157,8 @@ class _Board:
                     if chain.failure is not None:
                         self.failures[g] = stop
             curve = self.sums[:, g, :done].sum(0) / self.sizes.sum()
-            if give_up and done and done - curve.argmax() > _PAST_BEST and curve[-1] < self.null:
+            past_best = give_up and done and done - curve.argmax() > _PAST_BEST
+            if past_best and curve[-1] < max(self.null, curve.max() - _SUNK):
                 end = done
             for track in tracks:
                 track.dismiss(g, end)
