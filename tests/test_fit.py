@@ -122,6 +122,15 @@ def test_ilamm_reaches_the_oracle_too(solver):
     torch.testing.assert_close(model.coef[:3], tl.fit(X[:, :3], outcome, 0).coef, atol=1e-3, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torch_tlamm.ConvergenceWarning")
+@pytest.mark.parametrize(("penalty", "lam", "seed"), [("mcp", 0.153, 4), ("scad", 0.121, 3)])
+def test_ilamm_takes_in_columns_that_its_reweightings_uncover(penalty, lam, seed):
+    X, outcome, _ = tl.data.simulate(300, 2400, seed=seed)
+    tuned, plain = (tl.fit(X, outcome, lam, each, penalty=penalty, algorithm="ilamm") for each in ("auto", "lamm"))
+    assert tuned.status == plain.status
+    torch.testing.assert_close(tuned.coef, plain.coef, atol=2e-3, rtol=0)
+
+
 @pytest.mark.parametrize("solver", ["auto", "lamm"])
 def test_running_off_to_infinity_is_reported_quickly(engine, solver):
     X, outcome, _ = tl.data.simulate(100, 400)

@@ -156,7 +156,9 @@ class Track:
         before = {chain: chain.done for chain, i, _ in self._pending if i < self.lasso.done}
         for (chain, i, _), solution, outside in zip(self._pending, parts[0][1], excess.tolist(), strict=True):
             settled = not outside
-            if solution.status != rules.CONVERGED:
+            # I-LAMM may have run out of reweightings for want of a column, so it is redone like a converged solution.
+            spent = self.problem.settings.reweighted and chain is not self.lasso and solution.status == rules.MAX_ITER
+            if solution.status != rules.CONVERGED and not spent:
                 settled, solution = True, solution._replace(kkt=max(solution.kkt, outside * self._thresholds.item(i)))
             if chain is self.lasso:
                 chain.drafts[i][-1] = solution
