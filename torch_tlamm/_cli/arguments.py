@@ -108,6 +108,8 @@ def _read_config(file: str, options: dict[str, Option]) -> dict[str, Any]:
         content = yaml.safe_load(Path(file).read_bytes())
     except FileNotFoundError:
         raise ValueError(f"There is no config file {file}.") from None
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"{file} is not Unicode text at position {error.position}. Save it as UTF-8.") from None
     except yaml.YAMLError as error:
         raise ValueError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from None
     return checked_settings({} if content is None else content, options)
