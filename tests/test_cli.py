@@ -114,9 +114,10 @@ def test_a_mistake_gives_one_line_and_leaves_nothing(run, tmp_path, line, messag
     assert sorted(file.name for file in tmp_path.iterdir()) == ["bad.yaml", "cohort.csv"]
 
 
-def test_a_config_in_a_legacy_code_page_is_told_to_use_utf8(run, tmp_path):
+@pytest.mark.parametrize("command", [FIT, "train"])
+def test_a_config_in_a_legacy_code_page_is_told_to_use_utf8(run, tmp_path, command):
     (tmp_path / "old.yaml").write_text("ignore: [größe]", encoding="cp1252")
-    assert "Save it as UTF-8" in run(f"{FIT} --config old.yaml")[2]
+    assert "Save it as UTF-8" in run(f"{command} --config old.yaml")[2]
 
 
 def train(config, folder, *overrides):

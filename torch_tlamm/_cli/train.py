@@ -32,6 +32,9 @@ def run(words: list[str]) -> None:
         if resume is not None and not Path(resume).is_file():
             raise ValueError(f"There is no checkpoint {resume}. Look in the run's checkpoints folder.")
         trainer.fit(module, experiment.datamodule, ckpt_path=resume)
+    except UnicodeDecodeError as error:  # LightningCLI reads configs in the locale's encoding
+        remedy = "Save it as UTF-8" + ("" if error.encoding == "utf-8" else " and set PYTHONUTF8=1")
+        raise ValueError(f"The config is not {error.encoding} text at position {error.start}. {remedy}.") from None
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
     optimizer: Any = trainer.optimizers[0]
