@@ -14,6 +14,13 @@ class _Experiment(LightningCLI):
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_argument("--ckpt_path", type=str | None, default=None, help="A checkpoint to resume from.")
 
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except UnicodeDecodeError as error:  # LightningCLI reads configs in the locale's encoding
+            remedy = "Save it as UTF-8" + ("" if error.encoding == "utf-8" else " and set PYTHONUTF8=1")
+            raise ValueError(f"The config is not {error.encoding} text at position {error.start}. {remedy}.") from None
+
 
 def run(words: list[str]) -> None:
     warnings.filterwarnings("ignore", ".*args parameter is intended to run from within Python.*")
@@ -32,9 +39,6 @@ def run(words: list[str]) -> None:
         if resume is not None and not Path(resume).is_file():
             raise ValueError(f"There is no checkpoint {resume}. Look in the run's checkpoints folder.")
         trainer.fit(module, experiment.datamodule, ckpt_path=resume)
-    except UnicodeDecodeError as error:  # LightningCLI reads configs in the locale's encoding
-        remedy = "Save it as UTF-8" + ("" if error.encoding == "utf-8" else " and set PYTHONUTF8=1")
-        raise ValueError(f"The config is not {error.encoding} text at position {error.start}. {remedy}.") from None
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
     optimizer: Any = trainer.optimizers[0]
