@@ -13,16 +13,22 @@ settings.load_profile("quick")
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backends.mps.is_available()]
 
 
-@pytest.fixture(params=["kernels", "torch"])
+@pytest.fixture(params=["kernels", "device", "torch"])
 def engine(request, monkeypatch):
-    """Runs a test through the compiled kernels and through the torch code that other devices take."""
-    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", request.param == "kernels")
+    """Runs a test through the compiled kernels, by a GPU's route, and through torch alone."""
+    monkeypatch.setattr("torch_tlamm._devices.KERNELS", request.param != "torch")
+    monkeypatch.setattr("torch_tlamm._devices.AS_DEVICE", request.param == "device")
     return request.param
 
 
 @pytest.fixture
 def torch_path(monkeypatch):
-    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", False)
+    monkeypatch.setattr("torch_tlamm._devices.KERNELS", False)
+
+
+@pytest.fixture
+def as_device(monkeypatch):
+    monkeypatch.setattr("torch_tlamm._devices.AS_DEVICE", True)
 
 
 @pytest.fixture(params=DEVICES)

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from training import QUIET, callbacks
 
 import torch_tlamm as tl
-from torch_tlamm._solver import batched
+from torch_tlamm._solver.engines import tensor
 from torch_tlamm.lightning import CoxModule, SurvivalDataModule
 
 X, OUTCOME = naive.full_cohort()
@@ -52,9 +52,8 @@ class Watch(TorchDispatchMode):
 
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("stream", [False, True])
-def test_fits_on_each_device(device, name, stream, monkeypatch):
+def test_fits_on_each_device(device, name, stream, engine):
     expected = FITS[name](X).coef
-    monkeypatch.setattr("torch_tlamm._compiled.ENABLED", False)
     model = FITS[name](SINGLE, device=device) if stream else FITS[name](SINGLE.to(device))
     assert (model.coef.device.type, model.coef.dtype) == (device.type, torch.float32)
     torch.testing.assert_close(model.coef.cpu().double(), expected, atol=2e-4, rtol=0)
@@ -114,8 +113,9 @@ def test_the_optimizer_waits_once_a_trial_and_once_a_step(torch_path, monkeypatc
 
 
 def test_the_torch_engine_waits_less_than_once_a_trial(torch_path, monkeypatch):
-    trials, trial = [], batched._Batch._trial
-    monkeypatch.setattr(batched._Batch, "_trial", lambda self: trials.append(trial(self)))
+    trials = []
+    trial = tensor.lamm_trial
+    monkeypatch.setattr(tensor, "lamm_trial", lambda batch: trials.append(trial(batch)))
     with Watch(monkeypatch) as watch:
         path = tl.fit_path(SINGLE, OUTCOME, n_lams=20, lam_min_ratio=0.3)
     assert len(path) == 20

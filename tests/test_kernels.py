@@ -10,7 +10,7 @@ from scipy import sparse
 
 import torch_tlamm as tl
 from torch_tlamm._matrix.choose import open_matrix
-from torch_tlamm._solver.check import _choose_anchors
+from torch_tlamm._solver.path.screen import _choose_anchors
 from torch_tlamm._solver.scan import scan_matrix
 
 SEEDS = st.integers(0, 2**31).map(np.random.default_rng)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from naive import R_IDS, R_X, R
 
 import torch_tlamm as tl
-from torch_tlamm import _vector_math
+from torch_tlamm._jit import vector_math
 
 TIES = ["efron", "breslow"]
 with_fixture = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -136,7 +136,7 @@ def test_misuse_is_named():
 
 
 def test_vectorised_exp_and_log_match_the_c_library():
-    both = numba.njit(lambda x, y: (_vector_math.exp(x), _vector_math.log(y)))
+    both = numba.njit(lambda x, y: (vector_math.exp(x), _vector_math.log(y)))
     x = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-1e-3, 1, 2001)])
     found = [both(each, math.exp(each)) for each in x]
     expected = [(math.exp(each), math.log(math.exp(each))) for each in x]

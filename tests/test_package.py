@@ -9,7 +9,7 @@ import torch
 from naive import ROOT
 
 import torch_tlamm as tl
-from torch_tlamm._compiled import in_threads
+from torch_tlamm._jit.threads import in_threads
 
 # A part may import only from lines below its own.
 LAYERS = [
@@ -21,11 +21,12 @@ LAYERS = [
     "_matrix",
     "_model metrics data",
     "_optim _cox",
-    "_penalties _features _vector_math _simd",
-    "_compiled",
+    "_penalty _features",
+    "_jit _devices",
     "_inputs _ranks _files _warnings _options __version__",
+    "_types",
 ]
-FORBIDDEN = {("_cox", "_penalties"), ("_selection", "_files"), ("_solver", "_model")}
+FORBIDDEN = {("_cox", "_penalty"), ("_selection", "_files"), ("_solver", "_model")}
 
 
 def python(code, **environment):

@@ -1,8 +1,12 @@
 """The settings that flags and config files share. It imports nothing slow, so that `--help` is quick."""
 
+import os
 from collections.abc import Callable
 from difflib import get_close_matches
+from pkgutil import iter_modules
 from typing import Any, NamedTuple
+
+PENALTIES = tuple(each.name for each in iter_modules([os.path.join(os.path.dirname(__file__), "_penalty", "formulas")]))
 
 
 class Option(NamedTuple):
@@ -38,7 +42,7 @@ DATA_OPTIONS = {
     "covariates": Option("columns of the --outcomes table to use as features", list),
 }
 MODEL_OPTIONS = {
-    "penalty": Option("the penalty", choices=("mcp", "scad", "lasso"), default="mcp"),
+    "penalty": Option("the penalty", choices=PENALTIES, default="mcp"),
     "selection": Option("cv predicts best, ic finds the true features best", choices=("cv", "ic"), default="cv"),
     "lam": Option("a fixed penalty strength, in place of --selection", float),
     "gamma": Option("a fixed concavity parameter", float),

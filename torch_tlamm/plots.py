@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from ._cox.outcome import Outcome, require_outcome
+from ._cox.outcome import Outcome, require_outcome, restricted
 from ._inputs import count, finite_vector, to_numpy
 from ._model.model import CoxModel
-from ._selection.path import CoxPath
+from ._selection.path import CoxPath, selected_columns
 from .metrics._censoring import kaplan_meier
 
 __all__ = ["coefficient_path", "convergence", "cv_curve", "hazard_ratios", "risk_groups", "survival_curves"]
@@ -21,8 +21,7 @@ _LONGEST_NAME = 30
 def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None = None, labelled: int = 8) -> Axes:
     """Standardised coefficients against lam. The largest at `lam` (marked), or at the path's end, are named."""
     ax, lams = _axes(ax), to_numpy(path.lams)
-    working = path._track.set
-    coefs = path._standard_coefs() * working.spread
+    columns, coefs = selected_columns(path)
     ax.set(xlabel="lam", ylabel="log hazard ratio per SD", title="Coefficient path")
     if not coefs.any():
         return _say(ax, "No feature is selected")
@@ -31,7 +30,7 @@ def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None
     marker = "o" if len(lams) == 1 else ""
     ax.plot(lams, coefs[:, coefs.any(0)], color="0.8", linewidth=0.8, marker=marker)
     lines = [ax.plot(lams, coefs[:, j], marker=marker)[0] for j in named]
-    names = [path.feature_names[j] if path.feature_names else f"x{j}" for j in working.index[named]]
+    names = [path.feature_names[j] if path.feature_names else f"x{j}" for j in columns[named]]
     _legend(ax, lines, names, loc="upper left", bbox_to_anchor=(1, 1))
     if lam is not None:
         ax.axvline(lam, color="0.3", linestyle=":")
@@ -111,7 +110,7 @@ def risk_groups(log_hazard: Any, outcome: Outcome, ax: Axes | None = None, *, gr
     names = {1: ["all"], 2: ["low risk", "high risk"], 3: ["low risk", "medium risk", "high risk"]}
     ax, lines, texts = _axes(ax), [], []
     for index, name in enumerate(names.get(len(used), [f"risk group {each + 1}" for each in range(len(used))])):
-        times, survival = kaplan_meier(outcome._only(group == index))
+        times, survival = kaplan_meier(restricted(outcome, group == index))
         lines += ax.step(np.append(0, times), np.append(1, survival), where="post")
         texts.append(f"{name} ({np.count_nonzero(group == index)})")
     _legend(ax, lines, texts)

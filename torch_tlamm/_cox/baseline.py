@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs import Array, choice, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
 from .likelihood import likelihood_of
-from .outcome import Outcome, require_outcome
+from .outcome import Outcome, arguments_of, columns_of, require_outcome, risk_sets_of, strata_labels_of, units_of
 from .risk_sets import TIES
 
 _FORMAT_VERSION = 1
@@ -30,14 +30,14 @@ class BaselineHazard:
 
     def __init__(self, log_hazard: Any, outcome: Outcome, ties: str = "efron") -> None:
         eta = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
-        sets, columns = outcome._risk_sets, outcome._columns
+        sets, columns = risk_sets_of(outcome), columns_of(outcome)
         if not len(sets.events):
             raise ValueError("The outcome has no events, so there is no hazard to estimate.")
         likelihood = likelihood_of(outcome, choice("ties", ties, TIES), torch.device("cpu"), torch.float64)
         terms = likelihood.terms(to_tensor(eta))
         log_jumps = np.log(sets.share) - to_numpy(terms.log_denominator + terms.shift)
         rows = sets.rows[sets.events]
-        labels = outcome._strata_labels
+        labels = strata_labels_of(outcome)
         self._labels: list[Any] | None = None if labels is None else labels.tolist()
         codes = np.zeros(len(rows)) if columns.strata is None else columns.strata[rows]
         self._times, self._logs = [], []
@@ -83,9 +83,9 @@ class BaselineHazard:
         `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
         """
-        _, stop, start, strata, _, subject = require_outcome(history)._arguments()
+        _, stop, start, strata, _, subject = arguments_of(require_outcome(history))
         eta, times = finite_vector("log_hazard", log_hazard, len(history)), _times(times)
-        owner = Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject)._units()
+        owner = units_of(Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject))
         order = np.lexsort((stop, owner))
         goes_on = np.zeros(len(stop), dtype=bool)
         goes_on[order] = np.append(np.diff(owner[order]) != 0, True)

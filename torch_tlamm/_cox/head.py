@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._devices import without_autocast
 from .._inputs import count, wide_dtype
 
-_MOMENTUM = 0.1
+_MOMENTUM = 0.1  # as in batch norm
 
 
 class CoxHead(nn.Module):
@@ -22,6 +23,7 @@ class CoxHead(nn.Module):
     """
 
     _version = 1  # stored in the state dict's metadata
+    _follows_batches = True
     mean: Tensor
     scale: Tensor
     batches_seen: Tensor
@@ -30,7 +32,6 @@ class CoxHead(nn.Module):
         super().__init__()
         self.in_features, self.standardize = count("in_features", in_features), bool(standardize)
         self.weight = nn.Parameter(torch.zeros(self.in_features))
-        self._pinned = False  # the owner sets the moments, and training mode leaves them alone
         if standardize:
             self.register_buffer("mean", torch.zeros(self.in_features))
             self.register_buffer("scale", torch.ones(self.in_features))
@@ -54,7 +55,7 @@ class CoxHead(nn.Module):
             if not self.standardize:
                 return features @ weight
             mean, scale = self.mean, self.scale
-            if self.training and not self._pinned and features.numel() > self.in_features:
+            if self.training and self._follows_batches and features.numel() > self.in_features:
                 mean, scale = moments(features.reshape(-1, self.in_features))
                 self._follow(mean.detach(), scale.detach())
             return (features - mean) @ (weight * inverse(scale))
@@ -74,8 +75,10 @@ class CoxHead(nn.Module):
         return super()._apply(keep_wide, recurse)
 
 
-def without_autocast(device: torch.device) -> torch.autocast:
-    return torch.autocast(device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False)
+class PinnedHead(CoxHead):
+    """A head whose owner sets the moments. Training mode leaves them alone."""
+
+    _follows_batches = False
 
 
 def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -83,8 +86,8 @@ def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tenso
     pivot = features.detach()[:1] if mass is None else features.detach().index_select(0, mass.argmax()[None])
     share = features.new_full((len(features),), 1 / len(features)) if mass is None else mass / mass.sum()
     moved = features - pivot
-    centre = share @ moved
-    variance = share @ (moved - centre).square()
+    centre = moved.T @ share  # a matrix times a vector, which TF32 leaves alone
+    variance = (moved - centre).square().T @ share
     varies = variance > 0
     return pivot[0] + centre, torch.where(varies, variance, 1).sqrt() * varies
 

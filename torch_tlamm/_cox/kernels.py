@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import keep_small, kernel
 from .._inputs import Array
-from .._simd import zero_of
-from .._vector_math import exp, log
+from .._jit.compiler import keep_small, kernel
+from .._jit.simd import zero_of
+from .._jit.vector_math import exp, log
 from .risk_sets import RiskSets
 
 # Rows of the state that `loss` and `gradient` leave behind for `curvature`.

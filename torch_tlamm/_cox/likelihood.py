@@ -5,12 +5,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs import to_tensor
 from .intervals import LogSum, log_scatter, make_intervals
-from .outcome import Outcome
+from .outcome import Outcome, device_cache_of, risk_sets_of
 from .risk_sets import RiskSets
 
 
@@ -86,7 +87,15 @@ class Likelihood:
 def likelihood_of(outcome: Outcome, ties: str, device: torch.device, dtype: torch.dtype) -> Likelihood:
     """The outcome's likelihood on a device, built once. The outcome must have an event."""
     key = (ties, device, dtype)
-    if key not in outcome._on_device:
+    if key not in device_cache_of(outcome):
         with torch.inference_mode(False):  # one built during validation must serve in training too
-            outcome._on_device[key] = Likelihood(outcome._risk_sets.with_ties(ties), len(outcome), device, dtype)
-    return outcome._on_device[key]
+            device_cache_of(outcome)[key] = Likelihood(
+                risk_sets_of(outcome).with_ties(ties), len(outcome), device, dtype
+            )
+    return device_cache_of(outcome)[key]
+
+
+def likelihood_by_position(sets: RiskSets, device: torch.device, dtype: torch.dtype) -> Likelihood:
+    """For log-hazards that are already in the order of the risk sets."""
+    size = len(sets.rows)
+    return Likelihood(sets._replace(rows=np.arange(size)), size, device, dtype)

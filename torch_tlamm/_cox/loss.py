@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._compiled import use_kernels
+from .._devices import on_host
 from .._inputs import choice, wide_dtype
 from .._ranks import GatherRows, gather_objects, world_size
 from . import kernels
 from .likelihood import likelihood_of
-from .outcome import Outcome, as_outcome, concatenate
+from .outcome import Outcome, arguments_of, as_outcome, concatenate, risk_sets_of, total_mass_of
 from .risk_sets import TIES
 
 
@@ -53,10 +53,12 @@ class CoxPartialLikelihood(nn.Module):
             log_hazard, outcome = _across_ranks(log_hazard, arguments)
         else:
             log_hazard, outcome = _checked(log_hazard, arguments)
-        share = outcome._risk_sets.share
+        share = risk_sets_of(outcome).share
         if not len(share):
             return log_hazard[:0].sum()
-        divisor = outcome._total_mass if self.reduction == "mean" else share.sum() if self.reduction == "events" else 1
+        divisor = (
+            total_mass_of(outcome) if self.reduction == "mean" else share.sum() if self.reduction == "events" else 1
+        )
         wanted = log_hazard.requires_grad and torch.is_grad_enabled()
         return _Loss.apply(log_hazard, (outcome, self.ties, 1 / float(divisor), wanted))
 
@@ -80,7 +82,7 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
     mine: Any
     try:
         log_hazard, outcome = _checked(log_hazard, arguments)
-        mine = (outcome._arguments(), log_hazard.dtype)
+        mine = (arguments_of(outcome), log_hazard.dtype)
     except (TypeError, ValueError) as error:
         mine = error
     parts = gather_objects(mine)
@@ -99,9 +101,9 @@ class _Loss(torch.autograd.Function):
     def forward(ctx: Any, log_hazard: Tensor, call: tuple[Outcome, str, float, bool]) -> Tensor:
         outcome, ties, scale, with_gradient = ctx.call = call
         ctx.save_for_backward(log_hazard)
-        if use_kernels(log_hazard.device):
+        if on_host(log_hazard.device):
             eta = log_hazard.numpy()
-            value, gradient = kernels.evaluate(outcome._risk_sets.with_ties(ties), eta, with_gradient, scale)
+            value, gradient = kernels.evaluate(risk_sets_of(outcome).with_ties(ties), eta, with_gradient, scale)
             if value < math.inf:
                 ctx.gradient = torch.from_numpy(gradient.astype(eta.dtype, copy=False))
                 return torch.from_numpy(np.array(value, eta.dtype))

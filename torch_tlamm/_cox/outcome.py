@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import has_float64
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor, vector
+from .._types import Device, Values
 from .risk_sets import RiskSets, build_risk_sets
 
 
@@ -39,27 +41,23 @@ class Outcome:
     """
 
     def __init__(
-        self, event: Any, time: Any, start: Any = None, strata: Any = None, weight: Any = None, subject: Any = None
+        self,
+        event: Values,
+        time: Values,
+        start: Values | None = None,
+        strata: Values | None = None,
+        weight: Values | None = None,
+        subject: Values | None = None,
     ) -> None:
         self.device = time.device if isinstance(time, Tensor) else torch.device("cpu")
-        event = _events(event, time)
-        rows = len(event)
-        time = finite_vector("time", time, rows).copy()
-        if time.dtype.kind == "b":
-            raise ValueError("time is boolean, so event and time look swapped. The order is (event, time).")
-        refuse_rows(time < 0, "time is negative", "Measure time from the start of follow-up.")
-        if start is not None:
-            start = finite_vector("start", start, rows).copy()
-            refuse_rows(start >= time, "start >= time", "A row covers (start, time], so drop the empty ones.")
-        if weight is not None:
-            weight = finite_vector("weight", weight, rows).astype(np.float64)
-            refuse_rows(weight < 0, "weight is negative", "Use 0 to leave a row out.")
-        self._strata_labels = self._subject_labels = None
-        if strata is not None:
-            self._strata_labels, strata = label_codes("strata", strata, rows)
-        if subject is not None:
-            self._subject_labels, subject = label_codes("subject", subject, rows)
-        self._columns = Columns(event, time, start, strata, weight, subject)
+        events = _events(event, time)
+        rows = len(events)
+        times = _times(time, rows)
+        self._strata_labels, strata_codes = (None, None) if strata is None else label_codes("strata", strata, rows)
+        self._subject_labels, subjects = (None, None) if subject is None else label_codes("subject", subject, rows)
+        starts = None if start is None else _starts(start, times)
+        weights = None if weight is None else _weights(weight, rows)
+        self._columns = Columns(events, times, starts, strata_codes, weights, subjects)
         self._mass = _masses(self._columns)
         self._on_device: dict[Any, Any] = {}
 
@@ -70,17 +68,17 @@ class Outcome:
         extras = [name for name in Columns._fields[2:] if getattr(self._columns, name) is not None]
         return f"Outcome({len(self)} rows, {self.n_events} events{''.join(f', {name}' for name in extras)})"
 
-    def __getitem__(self, rows: Any) -> "Outcome":
+    def __getitem__(self, rows: slice | Values) -> "Outcome":
         """The outcome of some rows, given as a slice, positions or a mask."""
         if not isinstance(rows, slice):
             rows = np.atleast_1d(to_numpy(rows))
             rows = rows if rows.size else rows.astype(np.intp)
-        return Outcome(*(None if values is None else values[rows] for values in self._arguments())).to(self.device)
+        return Outcome(*(None if values is None else values[rows] for values in arguments_of(self))).to(self.device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_on_device": {}}
 
-    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Outcome":
+    def to(self, device: Device, non_blocking: bool = False) -> "Outcome":
         """The same outcome, with its tensors on `device`. Times keep their type. The copy always blocks."""
         if torch.device(device) == self.device:
             return self
@@ -128,27 +126,66 @@ class Outcome:
         return float(self._mass.sum())
 
     def _tensor(self, values: Array) -> Tensor:
-        stays = self.device.type == "mps" and values.dtype == np.float64  # rounding would make false ties
+        stays = values.dtype == np.float64 and not has_float64(self.device)  # rounding would make false ties
         return to_tensor(values.copy(), "cpu" if stays else self.device)
 
-    def _arguments(self) -> tuple[Any, ...]:
-        """Host arrays that rebuild this outcome."""
-        event, time, start, _, weight, _ = self._columns
-        return event, time, start, self.strata, weight, self.subject
 
-    def _only(self, mask: Array) -> "Outcome":
-        """The same rows, with weight 0 outside the mask."""
-        weight = self._columns.weight
-        part = copy.copy(self)
-        for cached in ("_risk_sets", "_total_mass"):
-            part.__dict__.pop(cached, None)
-        part._columns = self._columns._replace(weight=mask * (1.0 if weight is None else weight))
-        part._mass = _masses(part._columns)
-        return part
+# The package's own way into an `Outcome`. These are functions so that the class shows users only what is theirs.
 
-    def _units(self) -> Array:
-        """Codes from 0 for what must stay together in a fold or batch: subjects, or else rows."""
-        return np.arange(len(self)) if self._columns.subject is None else self._columns.subject
+
+def columns_of(outcome: Outcome) -> Columns:
+    return outcome._columns
+
+
+def mass_of(outcome: Outcome) -> Array:
+    """By row."""
+    return outcome._mass
+
+
+def total_mass_of(outcome: Outcome) -> float:
+    return outcome._total_mass
+
+
+def risk_sets_of(outcome: Outcome) -> RiskSets:
+    return outcome._risk_sets
+
+
+def strata_labels_of(outcome: Outcome) -> Array | None:
+    """Sorted, each once."""
+    return outcome._strata_labels
+
+
+def subject_labels_of(outcome: Outcome) -> Array | None:
+    """Sorted, each once."""
+    return outcome._subject_labels
+
+
+def device_cache_of(outcome: Outcome) -> dict[Any, Any]:
+    """A place for what is built from it on a device. It is not pickled."""
+    return outcome._on_device
+
+
+def arguments_of(outcome: Outcome) -> tuple[Any, ...]:
+    """Host arrays that rebuild the outcome."""
+    event, time, start, _, weight, _ = outcome._columns
+    return event, time, start, outcome.strata, weight, outcome.subject
+
+
+def units_of(outcome: Outcome) -> Array:
+    """Codes from 0 for what must stay together in a fold or batch: subjects, or else rows."""
+    subject = outcome._columns.subject
+    return np.arange(len(outcome)) if subject is None else subject
+
+
+def restricted(outcome: Outcome, mask: Array) -> Outcome:
+    """The same rows, with weight 0 outside the mask."""
+    weight = outcome._columns.weight
+    part = copy.copy(outcome)
+    for cached in ("_risk_sets", "_total_mass"):
+        part.__dict__.pop(cached, None)
+    part._columns = outcome._columns._replace(weight=mask * (1.0 if weight is None else weight))
+    part._mass = _masses(part._columns)
+    return part
 
 
 def require_outcome(outcome: Any) -> Outcome:
@@ -172,7 +209,7 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
     if len(filled) == 1:
         return filled[0]
     merged = []
-    for name, parts in zip(Columns._fields, zip(*(part._arguments() for part in filled), strict=True), strict=True):
+    for name, parts in zip(Columns._fields, zip(*(arguments_of(part) for part in filled), strict=True), strict=True):
         given = [part for part in parts if part is not None]
         if 0 < len(given) < len(parts):
             raise ValueError(f"Some batches or ranks give {name} and others do not. Give it in all or none.")
@@ -196,6 +233,26 @@ def _events(event: Any, time: Any) -> Array:
         f"event must be 0/1 or boolean, but holds {listing(values)}, first in row "
         f"{np.flatnonzero((event != 0) & ~happened)[0]}. Pass a comparison such as status == 1."
     )
+
+
+def _times(time: Values, rows: int) -> Array:
+    times = finite_vector("time", time, rows).copy()
+    if times.dtype.kind == "b":
+        raise ValueError("time is boolean, so event and time look swapped. The order is (event, time).")
+    refuse_rows(times < 0, "time is negative", "Measure time from the start of follow-up.")
+    return times
+
+
+def _starts(start: Values, times: Array) -> Array:
+    starts = finite_vector("start", start, len(times)).copy()
+    refuse_rows(starts >= times, "start >= time", "A row covers (start, time], so drop the empty ones.")
+    return starts
+
+
+def _weights(weight: Values, rows: int) -> Array:
+    weights = finite_vector("weight", weight, rows).astype(np.float64)
+    refuse_rows(weights < 0, "weight is negative", "Use 0 to leave a row out.")
+    return weights
 
 
 def _masses(columns: Columns) -> Array:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._cox.head import CoxHead, inverse
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome, concatenate
+from .._cox.outcome import Outcome, arguments_of, concatenate, mass_of
 from .._inputs import to_numpy, to_tensor
 from .._matrix.choose import open_matrix
 from .._ranks import GatherRows, gather_objects, rank_in
@@ -21,10 +21,10 @@ class Rows:
 
     def __init__(self, outcomes: Sequence[Outcome], distributed: bool) -> None:
         mine = concatenate(outcomes)
-        parts = [Outcome(*each) for each in gather_objects(mine._arguments())] if distributed else [mine]
+        parts = [Outcome(*each) for each in gather_objects(arguments_of(mine))] if distributed else [mine]
         self.outcome, self.sizes, self.distributed = concatenate(parts), [len(part) for part in parts], distributed
         begin = sum(self.sizes[: rank_in()]) if distributed else 0
-        self.own_mass = self.outcome._mass[begin : begin + len(mine)]
+        self.own_mass = mass_of(self.outcome)[begin : begin + len(mine)]
 
     def gather(self, values: Tensor) -> Tensor:
         return GatherRows.apply(values, self.sizes) if self.distributed else values

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from .._cox.head import CoxHead, inverse, moments, without_autocast
+from .._cox.head import CoxHead, inverse, moments
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, mass_of, total_mass_of
+from .._devices import without_autocast
 from .._inputs import to_tensor, wide_dtype
 from .._ranks import average_
 from .cohort import Rows
@@ -25,8 +26,8 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
     loss, outcome = CoxPartialLikelihood(ties), rows.outcome
     with without_autocast(features.device):
         features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
-        if head.standardize and outcome._total_mass:
-            mean, scale = moments(features, to_tensor(outcome._mass, features.device, features.dtype))
+        if head.standardize and total_mass_of(outcome):
+            mean, scale = moments(features, to_tensor(mass_of(outcome), features.device, features.dtype))
             features = (features - mean) * inverse(scale)
         sparse, dense = (features @ weight.to(features.dtype) for weight in (head.weight.detach(), probe))
         return loss(sparse, outcome) + probe_weight * loss(dense, outcome)

@@ -8,25 +8,30 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from .._compiled import in_threads, use_kernels
 from .._inputs import Array, listing
+from .._jit.threads import in_threads
 from .kernels import padded, products_down
 
 Result = TypeVar("Result")
 Reader = Callable[[slice], Array]
 
-_RESULT_BLOCK = 1 << 18  # products held at once by each thread
-_COPY_BLOCK = 1 << 20
+_COPY_BLOCK = 1 << 20  # elements
+_FREE_PRODUCTS = 4  # so many cost no more than reading X
+_LONG_PASS = 8  # times the least that is worth threads
+_BLOCKS_A_THREAD = 3  # on a long pass, which evens out a busy core
 WORTH_THREADS = 1 << 22  # elements read
 
 
 class Matrix(ABC):
     """X, read in blocks of columns and never changed. With shards, this rank's columns."""
 
+    is_sparse = False
+    result_block = 1 << 18  # products held at once by each thread
+    thread_safe = True  # whether several threads may copy columns at once
+
     def __init__(self, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width = shape
         self.device, self.dtype = device, dtype  # of the results
-        self.compiled = use_kernels(device)
         self.begin, self.n_columns = 0, self.width  # where this rank's columns lie among all
         self.names: list[str] | None = None
         self.elements, self.passes = self.n_rows * self.width, 0
@@ -70,17 +75,22 @@ class Matrix(ABC):
     def sweep(self, read: Reader, depth: int, consume: Callable[[slice, Array], Result]) -> list[Result]:
         """One pass over X. Each block's `depth` rows of results are consumed at once, so few are ever held."""
         self.passes += 1
-        shared = self.threaded and self.elements * max(depth // 4, 1) > WORTH_THREADS
+        shared = self.threaded and self.elements * max(depth // _FREE_PRODUCTS, 1) > WORTH_THREADS
         threads = torch.get_num_threads() if shared else 1
-        widest = max(min(_RESULT_BLOCK // depth, self.widest_block), 1)
-        each = max(-(-self.width // (widest * threads)), 3 if shared and self.elements > 8 * WORTH_THREADS else 1)
-        size = max(-(-self.width // (threads * each)), 1)  # several blocks a thread even out a busy core
+        widest = max(min(self.result_block // depth, self.widest_block), 1)
+        fewest = _BLOCKS_A_THREAD if shared and self.elements > _LONG_PASS * WORTH_THREADS else 1
+        each = max(-(-self.width // (widest * threads)), fewest)
+        size = max(-(-self.width // (threads * each)), 1)
         blocks = [slice(begin, min(begin + size, self.width)) for begin in range(0, self.width, size)]
         return in_threads(lambda block: consume(block, read(block)), blocks, worthwhile=shared)
 
     def gather(self, item: Result) -> list[Result]:
         """Every rank's item."""
         return [item]
+
+    def agreed(self, item: Result) -> Result:
+        """Rank 0's item, so that round-off on unlike machines cannot split the ranks."""
+        return self.gather(item)[0]
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 
-from .._compiled import use_kernels
+from .._devices import has_float64, on_host
 from .._features import as_values, compressed_columns, frame_names, is_frame, is_sparse
+from .._types import Device, Features
 from .base import Matrix
 from .dense import DenseMatrix
 from .sharded import ColumnShard, ShardedMatrix
@@ -13,7 +14,7 @@ from .sparse import SparseMatrix
 from .streamed import StreamedMatrix
 
 
-def open_matrix(X: Any, device: torch.device | str | None = None) -> Matrix:
+def open_matrix(X: Features | ColumnShard, device: Device | None = None) -> Matrix:
     """Work runs on `device`, or else where X lies."""
     if isinstance(X, ColumnShard):
         return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
@@ -24,7 +25,7 @@ def open_matrix(X: Any, device: torch.device | str | None = None) -> Matrix:
     matrix: Matrix
     if is_sparse(values):
         matrix = SparseMatrix(compressed_columns(values), target, dtype)
-    elif use_kernels(target) and not (tensor and (values.device != target or values.dtype == torch.bfloat16)):
+    elif on_host(target) and not (tensor and (values.device != target or values.dtype == torch.bfloat16)):
         matrix = DenseMatrix(values.detach().numpy() if tensor else values, dtype)
     else:
         matrix = StreamedMatrix(values.detach() if tensor else values, target, dtype)
@@ -44,5 +45,5 @@ def _usable(device: torch.device | str) -> torch.device:
 def _result_dtype(values: Any, device: torch.device) -> torch.dtype:
     """float64 stays where the device has it, narrower floats give float32, and integers follow the device."""
     real = values.is_floating_point() if isinstance(values, torch.Tensor) else values.dtype.kind == "f"
-    wide = values.dtype.itemsize >= 8 and device.type != "mps" if real else device.type == "cpu"
+    wide = values.dtype.itemsize >= 8 and has_float64(device) if real else device.type == "cpu"
     return torch.float64 if wide else torch.float32

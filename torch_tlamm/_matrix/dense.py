@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._compiled import in_threads
 from .._inputs import Array
+from .._jit.threads import in_threads
 from . import kernels
 from .base import WORTH_THREADS, Matrix, Reader
 from .kernels import padded
 
 _STAGED_ELEMENTS = 1 << 20
-_SHORT_ROW = 4096
+_SHORT_ROW = 4096  # columns, up to which threads share rows
+_COPY_COST = 8  # of an element, in elements read
+_SCATTERED_COST = 64  # the same where each is a cache miss
 
 
 def _shares(count: int, shared: bool) -> list[tuple[int, int]]:
@@ -72,7 +74,7 @@ class DenseMatrix(Matrix):
         flat = self._lines(slice(0, self.width))[0].ravel()
         rows, columns = (order * self.width, index) if self.across else (order, index * self.n_rows)
         rows, columns = rows.view(np.uintp), columns.view(np.uintp)
-        scattered = self.across and self.elements > WORTH_THREADS  # each element is then a cache miss
+        scattered = self.across and self.elements > WORTH_THREADS
 
         def copy(share: tuple[int, int]) -> None:
             span, part = (share, slice(None)) if self.across else ((0, len(rows)), slice(*share))
@@ -80,9 +82,8 @@ class DenseMatrix(Matrix):
                 flat, rows, columns[part], *span, not self.across, mean[part], multiplier[part], out[part]
             )
 
-        in_threads(
-            copy, _shares(len(rows if self.across else columns), out.size * (64 if scattered else 8) > WORTH_THREADS)
-        )
+        cost = out.size * (_SCATTERED_COST if scattered else _COPY_COST)
+        in_threads(copy, _shares(len(rows if self.across else columns), cost > WORTH_THREADS))
 
     def _run(self, run: Callable[..., None], block: slice, shape: tuple[int, ...], *arguments: Any) -> Array:
         """A kernel's sums over all rows. Where rows are short, threads share them rather than the columns."""

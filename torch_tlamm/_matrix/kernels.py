@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import int64, kernel
 from .._inputs import Array
-from .._simd import LANES, Traced, across_lanes, at, lane, panel, read, zero_of
+from .._jit.compiler import int64, kernel
+from .._jit.simd import LANES, Traced, across_lanes, at, lane, panel, read, zero_of
 
 _RESULTS = 1 << 16  # sums or residuals worked on at a time, so that they stay in the second cache
 _NEAREST = 1 << 8  # columns of eight rows that stay in the first
+_LEAST_TILE = 64  # elements of a line, below which loop overheads dominate
+_TALL_TILE = 512  # rows of four columns that stay in the first cache while several residuals meet them
+_COPY_TILE = 16  # rows copied together across scattered columns
 
 
 def padded(size: int) -> int:
@@ -64,7 +67,7 @@ def _four(first: int, step: int, end: int, spare: int) -> tuple[int, int, int, i
 def moments_down(
     lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
 ) -> None:
-    step, tile = out.shape[2] // 4, max(_RESULTS // 2 // len(mass), 64)
+    step, tile = out.shape[2] // 4, max(_RESULTS // 2 // len(mass), _LEAST_TILE)
     for low in range(top, bottom, tile):
         for j in range(step):
             columns = _four(begin + j, step, len(lines), begin)
@@ -80,7 +83,7 @@ def moments_across(
     lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
 ) -> None:
     width, step = min(out.shape[2], lines.shape[1] - begin), (bottom - top + 7) // 8
-    tile = max(_RESULTS // 4 // len(mass), 64)
+    tile = max(_RESULTS // 4 // len(mass), _LEAST_TILE)
     for low in range(0, width, tile):
         for i in range(top, top + step):
             for fold in range(len(mass)):
@@ -95,7 +98,7 @@ def moments_across(
 def products_down(lines: Array, begin: int, top: int, bottom: int, pivot: int, residual: Array, out: Array) -> None:
     """Four columns by four residuals at a time, so that sixteen sums stay in registers; then the odd ones alone."""
     count, step = len(residual), out.shape[1] // 4
-    tile = max(_RESULTS // count, 64) if count < 4 or bottom - top < 1024 else 512
+    tile = max(_RESULTS // count, _LEAST_TILE) if count < 4 or bottom - top < 2 * _TALL_TILE else _TALL_TILE
     for low in range(top, bottom, tile):
         length = min(tile, bottom - low)
         for j in range(step):
@@ -143,12 +146,12 @@ def copy_columns(
     out: Array,
 ) -> None:
     """Centre and scale the elements at `rows[i] + columns[j]`. `down` says that columns are contiguous."""
-    tile = bottom - top if down else 16
+    tile = bottom - top if down else _COPY_TILE
     for low in range(top, bottom, tile):
         places = rows[low : min(low + tile, bottom)]
         for j in range(len(columns)):
             target, column, centre, factor = out[j, low:], columns[j], mean[j], multiplier[j]
-            for i in range(0, len(places) if down else 0, 8):  # read in order first, which brings it into the cache
+            for i in range(0, len(places) if down else 0, LANES):  # read in order first, which brings it into the cache
                 target[i] = flat[int64(column) + i]
             for i in range(len(places)):
                 target[i] = (flat[places[i] + column] - centre) * factor

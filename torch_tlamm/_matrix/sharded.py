@@ -3,11 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._inputs import Array
 from .._ranks import gather_objects, rank_in
+from .._types import Features
 from .base import Matrix, Reader, Result
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class ColumnShard:
         group: the process group; the default one if None.
     """
 
-    X: Any
-    group: Any = None
+    X: Features
+    group: "ProcessGroup | None" = None
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,16 @@ class _PeerFailed(RuntimeError):
 class ShardedMatrix(Matrix):
     """All traffic is one kind of message, so a rank that fails can send its error in place of whatever comes next."""
 
-    def __init__(self, group: Any, open_local: Callable[[], Matrix]) -> None:
+    thread_safe = False
+
+    def __init__(self, group: "ProcessGroup | None", open_local: Callable[[], Matrix]) -> None:
         self.group = group
         with self.together():
             self.local = local = open_local()
         super().__init__((local.n_rows, local.width), local.device, local.dtype)
         self.threaded, self.widest_block, self.elements = local.threaded, local.widest_block, local.elements
+        self.is_sparse = any(self.gather(local.is_sparse))
+        self.result_block = local.result_block
         rows, widths, names = zip(*self.gather((local.n_rows, local.width, local.names)), strict=True)
         if len(set(rows)) > 1:
             raise ValueError(f"Every shard must hold all the rows, but the ranks have {list(rows)}.")
@@ -60,6 +68,9 @@ class ShardedMatrix(Matrix):
 
     def copy_columns(self, index: Array, order: Array, mean: Array, multiplier: Array, out: Array) -> None:
         self.local.copy_columns(index, order, mean, multiplier, out)
+
+    def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
+        return self.local.products_at(index, rows, residual)
 
     def gather(self, item: Result) -> list[Result]:
         try:

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._compiled import aligned_lines
 from .._inputs import Array
-from .._simd import LANES
+from .._jit.simd import LANES, aligned_lines
 from . import kernels
 from .base import Matrix, Reader
 
 
 class SparseMatrix(Matrix):
+    is_sparse = True
+
     def __init__(self, values: Any, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(values.shape, device, dtype)
         self.values = values

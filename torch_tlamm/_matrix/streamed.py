@@ -1,44 +1,52 @@
 """Passes over X in torch, on any device. X may lie there, or on the host or a disk and stream over in blocks."""
 
 import warnings
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import full_precision, move
 from .._inputs import Array, to_numpy, to_tensor
 from .base import Matrix, Reader
 from .dense import take_columns
 
-_BLOCK_ELEMENTS = {"cpu": 1 << 19}  # within cache there; elsewhere, few launches matter more
-_DEVICE_BLOCK_ELEMENTS = 1 << 25
+_BLOCK_ELEMENTS = 1 << 25  # of X, loaded at once where it must first be moved or widened
+_LEAST_PIECE = 1 << 18  # elements, centred at once in a buffer. A piece is as small as a cache likes...
+_MOST_PIECES = 48  # ...unless X would then take more pieces, and so launches, than this
 _WELL_CENTRED = 8.0  # standard deviations from 0, within which a product needs no centring
+_GOOD_PIVOT = 4.0  # standard deviations from the mean, within which a variance about the pivot keeps its digits
 
 
 class StreamedMatrix(Matrix):
-    def __init__(self, values: Any, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(values.shape, device, dtype)
-        self.values, self.threaded = values, False
-        self.widest_block = _BLOCK_ELEMENTS.get(device.type, _DEVICE_BLOCK_ELEMENTS) // max(self.n_rows, 1)
+    thread_safe = False  # a device's current stream is the calling thread's
+    result_block = 1 << 21  # few waits for the device matter more than the host's cache
+
+    def __init__(self, values: Tensor | Array, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(tuple(values.shape), device, dtype)
+        self.values = values
+        self.threaded = False
+        resident = isinstance(values, Tensor) and (values.device, values.dtype) == (device, dtype)
+        if not resident:
+            self.widest_block = _BLOCK_ELEMENTS // max(self.n_rows, 1)
         self.pivot = 0
         self.off_centre = np.ones(self.width, dtype=bool)
+        self._fetched: dict[int, Array] = {}
 
     def moments(self, mass: Array, residual: Array) -> Reader:
-        pivots = mass.argmax(1).tolist()
-        self.pivot = pivots[0]
-        weights = to_tensor(np.stack([mass, residual], 1), self.device, self.dtype)
+        self.pivot = int(mass[0].argmax())
+        weights = to_tensor(np.concatenate([mass, residual]), self.device, self.dtype)
 
         def read(block: slice) -> Array:
-            x, folds = self._load(block), []
-            for pivot, weight in zip(pivots, weights, strict=True):
-                moved = x - x[pivot]
-                first, product = weight @ moved
-                # Centre again before squaring: float32 has no digits to spare for a pivot far from the mean.
-                folds.append(torch.stack([x[pivot], first, weight[0] @ moved.sub_(first).square_(), product]))
-            out = to_numpy(torch.stack(folds, 1)).astype(np.float64)
-            self.off_centre[block] = ((out[0] + out[1]) ** 2 > _WELL_CENTRED**2 * out[2]).any(0)
-            out[2] += out[1] ** 2
+            sums = self._sums_about_pivot(self._load(block), weights).astype(np.float64)
+            first, product, second = sums[1:].reshape(3, len(mass), -1)
+            out = np.stack([np.broadcast_to(sums[0], first.shape), first, second, product])
+            with np.errstate(invalid="ignore", over="ignore"):
+                doubtful = (first**2 > _GOOD_PIVOT**2 * (second - first**2)).any(0).nonzero()[0]
+                self._redo_on_host(out, doubtful, block.start, mass, residual)
+                variance = out[2] - out[1] ** 2
+                self.off_centre[block] = ((out[0] + out[1]) ** 2 > _WELL_CENTRED**2 * variance).any(0)
             return out
 
         return read
@@ -48,22 +56,81 @@ class StreamedMatrix(Matrix):
 
         def read(block: slice) -> Array:
             x = self._load(block)
-            return to_numpy(weights @ (x - x[self.pivot] if self.off_centre[block].any() else x))
+            with full_precision(self.device):
+                if not self.off_centre[block].any():
+                    return to_numpy(weights @ x)
+                return to_numpy(torch.cat([weights @ self._centred(piece) for piece in self._pieces(x)], 1))
 
         return read
 
+    def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
+        if not isinstance(self.values, Tensor) or self.values.device != self.device:
+            return super().products_at(index, rows, residual)
+        by_row = np.zeros((len(residual), self.n_rows))
+        by_row[:, rows] = residual
+        weights = to_tensor(by_row, self.device, self.dtype)
+        parts = []
+        with full_precision(self.device):
+            for part in to_tensor(index, self.device).split(max(_BLOCK_ELEMENTS // self.n_rows, 1)):
+                x = self.values.index_select(1, part).to(self.dtype)
+                parts.append(to_numpy(weights @ (x - x[self.pivot])))
+        return np.concatenate(parts, axis=1)
+
     def columns(self, index: Array) -> Array:
-        if isinstance(self.values, Tensor):
-            return to_numpy(self.values[:, to_tensor(index, self.values.device)].T)
-        return take_columns(self.values, index)
+        """A column crosses to the host once, however many folds ask for it."""
+        if not isinstance(self.values, Tensor):
+            return take_columns(self.values, index)
+        wanted = index.tolist()
+        missing = [j for j in wanted if j not in self._fetched]
+        if missing:
+            self._fetched.update(zip(missing, self._fetch(np.array(missing)), strict=True))
+        return np.array([self._fetched[j] for j in wanted]).reshape(len(wanted), self.n_rows)
+
+    def _fetch(self, index: Array) -> Array:
+        if not isinstance(self.values, Tensor):
+            return take_columns(self.values, index)
+        return to_numpy(self.values[:, to_tensor(index, self.values.device)].T.contiguous())
+
+    def _sums_about_pivot(self, x: Tensor, weights: Tensor) -> Array:
+        """The pivot's values, then the sums by each row of weights, then the sums of squares by each mass."""
+        linear = []
+        squared = []
+        with full_precision(self.device):
+            for piece in self._pieces(x):
+                centred = self._centred(piece)
+                linear.append(weights @ centred)
+                squared.append(weights[: len(weights) // 2] @ centred.square_())
+        return to_numpy(torch.cat([x[self.pivot, None], torch.cat(linear, 1), torch.cat(squared, 1)]))
+
+    def _redo_on_host(self, out: Array, columns: Array, begin: int, mass: Array, residual: Array) -> None:
+        """In float64 and about each fold's own pivot, for the few columns in which the shared one is an outlier."""
+        step = max(_LEAST_PIECE // self.n_rows, _MOST_PIECES)
+        for part in np.split(columns, range(step, len(columns), step)) if len(columns) else ():
+            x = self._fetch(part + begin).astype(np.float64)
+            for fold, pivot in enumerate(mass.argmax(1)):
+                centred = x - x[:, pivot, None]
+                terms = [(centred, mass[fold]), (centred**2, mass[fold]), (centred, residual[fold])]
+                out[:, fold, part] = [x[:, pivot], *(np.einsum("ji,i->j", *term) for term in terms)]
+
+    def _pieces(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.split(len(self._buffer) // self.n_rows, 1)
+
+    @cached_property
+    def _buffer(self) -> Tensor:
+        elements = min(max(self.elements // _MOST_PIECES, _LEAST_PIECE), _BLOCK_ELEMENTS, self.elements)
+        with torch.inference_mode(False):
+            return torch.empty(max(elements, self.n_rows), device=self.device, dtype=self.dtype)
+
+    def _centred(self, piece: Tensor) -> Tensor:
+        """Less the pivot row, in a buffer that the next call overwrites."""
+        flat = self._buffer[: piece.numel()]
+        out = flat.view(piece.shape[::-1]).T if piece.stride(0) < piece.stride(1) else flat.view(piece.shape)
+        return torch.sub(piece, piece[self.pivot], out=out)
 
     def _load(self, block: slice) -> Tensor:
         x = self.values[:, block]
-        if not isinstance(x, Tensor):
-            x = _borrow(x)
-        if x.dtype == torch.float64:
-            x = x.to(self.dtype)
-        return x.to(self.device).to(self.dtype)  # a compact type crosses to the device before it widens
+        x = x if isinstance(x, Tensor) else _borrow(x)
+        return move(x, self.device).to(self.dtype)  # a compact type crosses to the device before it widens
 
 
 def _borrow(values: Array) -> Tensor:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._cox.baseline import BaselineHazard
-from .._cox.head import CoxHead, without_autocast
+from .._cox.head import CoxHead
 from .._cox.outcome import Outcome
+from .._devices import without_autocast
 from .._features import select_columns
 from .._inputs import Array, finite_vector, refuse_rows, to_numpy, to_tensor, wide_dtype
 from .._warnings import warn

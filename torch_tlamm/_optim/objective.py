@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._inputs import wide_dtype
 from .._ranks import average_
-from .lamm import SLACK, Regularizer
+from .lamm import round_off
+from .regularizer import Regularizer
 
 Closure = Callable[[], Any]
 Vectors = Sequence[Tensor]  # one flat tensor for each parameter
@@ -132,4 +133,4 @@ class Objective:
         if there is None:
             return False
         here = float(point.loss)
-        return -math.inf < float(there.loss) < here - SLACK * self.eps * abs(here)
+        return -math.inf < float(there.loss) < here - round_off(abs(here), self.eps)

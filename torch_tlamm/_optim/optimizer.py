@@ -8,25 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import number, to_tensor, wide_dtype
-from .._penalties import Lasso, make_penalty, penalty_factors
-from .._warnings import ConvergenceWarning, warn
-from .lamm import MAX_PHI, PHI0, PHI_GROWTH, Regularizer, judge
+from .._inputs import number, to_tensor
+from .._penalty.choose import make_penalty, penalty_factors
+from .._types import Values
+from .lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, round_off
 from .objective import Closure, Objective, Point, Reading
-from .state import Progress, Settings, check_stored, fresh_progress, make_settings
+from .run import Run
+from .state import Settings, check_stored, fresh_progress, make_settings
 
 Trial = tuple[Closure, bool]  # what to call at a trial point, and whether it gives gradients
 
 _MAX_BACKTRACKS = 200
-_MOST_IDLE_STEPS = 300
+_MOST_IDLE_STEPS = 300  # in a row, lost in round-off and with no new lowest KKT residual
 _PROBE_EVERY = 100  # steps between searches for a direction in which the objective falls for ever
-_FAR = 1000.0
-_ADVICE = {
-    "diverged": "the objective keeps falling as unpenalised coefficients grow, so there is no finite answer. "
-    "Raise lam or gamma, set l1_ratio below 1, or drop the column that separates the outcomes.",
-    "stalled": "no step lowers the objective. The closure must give the same smooth loss on every call (no dropout, "
-    "one batch) with its true gradient; if it does, loosen tol or use float64.",
-}
+_FAR = 1000.0  # times the largest free coefficient
+_FORCED_RISE = 1e4  # of phi within one step
+_WELL_SHORT = 10.0  # times tol: a stage that is this far from its end anchors the way that its last steps come
 
 
 class TLAMMOptimizer(torch.optim.Optimizer):
@@ -54,12 +51,12 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def __init__(
         self,
-        params: Iterable[Any],
+        params: Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]],
         lam: float,
         penalty: str = "mcp",
         gamma: float | None = None,
         l1_ratio: float = 1.0,
-        penalty_factor: Any = None,
+        penalty_factor: Values | None = None,
         phi0: float = PHI0,
         phi_growth: float = PHI_GROWTH,
         tol: float = 1e-5,
@@ -95,7 +92,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             group["penalty_factor"] = to_tensor(penalty_factors(group["penalty_factor"], size))
         self.param_groups.append(group)
         if "progress" in self.param_groups[0]:
-            self._progress["status"] = "running"
+            self._run.progress["status"] = "running"
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
@@ -108,73 +105,52 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
 
     @property
-    def _settings(self) -> Settings:
-        return self.param_groups[0]["settings"]
-
-    @property
-    def _progress(self) -> Progress:
-        return self.param_groups[0]["progress"]
+    def _run(self) -> Run:
+        return Run(self)
 
     @property
     def stage(self) -> int:
         """1 for the Lasso, 2 for SCAD or MCP."""
-        return self._progress["stage"]
+        return self._run.progress["stage"]
 
     @property
     def phi(self) -> float:
         """The curvature of the last accepted step."""
-        return self._progress["phi"]
+        return self._run.progress["phi"]
 
     @property
     def kkt_residual(self) -> float:
         """For this stage, at the last point whose gradient was taken: with a `trial_closure`, the step's start."""
-        return self._progress["kkt_residual"]
+        return self._run.progress["kkt_residual"]
 
     @property
     def objective(self) -> float:
         """The loss plus this stage's penalty."""
-        return self._progress["objective"]
+        return self._run.progress["objective"]
 
     @property
     def n_steps(self) -> int:
         """Accepted steps in both stages."""
-        return self._progress["n_steps"]
+        return self._run.progress["n_steps"]
 
     @property
     def status(self) -> str:
         """One of "running", "converged", "diverged" and "stalled"."""
-        return self._progress["status"]
+        return self._run.progress["status"]
 
     @property
     def finished(self) -> bool:
         """Whether further steps would do nothing. `status` says why."""
         return self.status != "running"
 
-    @property
-    def _in_last_stage(self) -> bool:
-        groups = self.param_groups
-        return self.stage == 2 or not any(make_penalty(each["penalty"], each["gamma"]).concavity for each in groups)
-
-    def _snapshot(self) -> dict[str, float]:
-        """What a monitor records after a step. Non-zeros are counted among penalised groups."""
-        params = [param for group in self.param_groups if group["lam"] for param in group["params"]]
-        return {**self._progress["last_step"], "nonzeros": sum(int(param.count_nonzero()) for param in params)}
-
     def advance_stage(self) -> None:
         """Start stage two from the current parameters. Does nothing in stage two, or for the Lasso."""
-        if not self._in_last_stage:
-            self._progress.update({"stage": 2, "stage_steps": 0, "kkt_residual": math.inf})
-            self._restart()
+        self._run.advance()
 
     def reopen(self) -> None:
         """Carry on in the same stage after the loss has changed: new data, new features or another lam."""
-        self._progress["reopened"] = True
-        self._restart()
-
-    def _restart(self) -> None:
-        self._progress.update({"status": "running", "phi": self._settings["phi0"], "step_size": math.inf})
-        self._progress.update({"lowest_kkt": math.inf, "idle_steps": 0})
-        self.state.clear()
+        self._run.progress["reopened"] = True
+        self._run.restart()
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None, trial_closure: Closure | None = None) -> Any:  # type: ignore[override]
@@ -188,17 +164,17 @@ class TLAMMOptimizer(torch.optim.Optimizer):
                 "TLAMMOptimizer.step needs a closure that computes the loss, calls backward and returns the loss. "
                 "A gradient scaler (16-mixed precision) withholds it: use float32, or CoxModule."
             )
-        objective = self._objective()
+        objective = self._run.objective()
         point = objective.evaluate(closure)
         if point is None or self.finished:
             return None if point is None else point.returned
         reading = self._read_start(objective, point)
         trial = (trial_closure or closure, trial_closure is None)
-        if self._settings["stop_on"] == "kkt" and self._stage_is_over() and self._may_advance():
+        if self._run.settings["stop_on"] == "kkt" and self._run.stage_is_over and self._run.may_advance:
             self.advance_stage()
-            objective = self._objective(objective)
+            objective = self._run.objective(objective)
             reading = self._read_start(objective, point)
-        if self._settings["stop_on"] == "kkt" and self._stage_is_over():
+        if self._run.settings["stop_on"] == "kkt" and self._run.stage_is_over:
             self._close_stage(objective, point, trial)
             return point.returned
         try:
@@ -208,34 +184,12 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             raise
         if landed is None:
             objective.restore(point)
-            self._finish("stalled")
-        elif self._stage_is_over():
+            self._run.finish("stalled")
+        elif self._run.stage_is_over:
             self._close_stage(objective, landed, trial)
-        elif self._progress["stage_steps"] % _PROBE_EVERY == 0 and self._runs_away(objective, point, landed, trial):
-            self._finish("diverged")
+        elif self._run.progress["stage_steps"] % _PROBE_EVERY == 0 and self._runs_away(objective, point, landed, trial):
+            self._run.finish("diverged")
         return point.returned
-
-    def _objective(self, earlier: Objective | None = None) -> Objective:
-        params, regularizers = [], []
-        for group in self.param_groups:
-            penalty = make_penalty(group["penalty"], group["gamma"]) if self.stage == 2 else Lasso()
-            done = 0
-            for param in group["params"]:
-                done += param.numel()
-                if not (param.requires_grad and param.numel()):
-                    continue
-                if param.dtype != wide_dtype(param.dtype):
-                    raise TypeError(f"Backtracking needs float32 or float64 parameters, got {param.dtype}.")
-                lam = group["lam"]
-                if group["penalty_factor"] is not None:
-                    lam = lam * group["penalty_factor"][done - param.numel() : done].to(param.dtype).to(param.device)
-                params.append(param)
-                regularizers.append(Regularizer(penalty, lam * group["l1_ratio"], lam * (1 - group["l1_ratio"])))
-        if not params:
-            raise ValueError("No parameter requires a gradient, so there is nothing to optimise.")
-        objective = Objective(params, regularizers, self.distributed)
-        objective.eps = objective.eps if earlier is None else earlier.eps
-        return objective
 
     def _read_start(self, objective: Objective, point: Point) -> Reading:
         if all(gradient is None for gradient in point.gradients or ()):
@@ -243,7 +197,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         reading = objective.read(point)
         if not math.isfinite(reading.objective + reading.kkt):
             raise ValueError("The loss or its gradient is not finite at the current parameters. Check the inputs.")
-        progress = self._progress
+        progress = self._run.progress
         progress.update({"kkt_residual": reading.kkt, "objective": reading.objective})
         progress["n_readings"] += 1
         if progress["reopened"]:
@@ -252,7 +206,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def _backtrack(self, objective: Objective, point: Point, start: Reading, trial: Trial) -> Point | None:
         """Raise phi until the majoriser holds. None if it never does, or if steps no longer get anywhere."""
-        settings, progress = self._settings, self._progress
+        settings, progress = self._run.settings, self._run.progress
         phi, slopes = self._first_phi(objective, point), objective.slopes(point)
         for tried in range(_MAX_BACKTRACKS):
             landed = objective.evaluate(trial[0], objective.propose(point, slopes, phi), with_gradient=trial[1])
@@ -261,7 +215,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             end = objective.read(landed, point, slopes)
             rise = (end.loss - start.loss) + (end.smooth - start.smooth)
             magnitude = abs(start.loss) + abs(start.smooth) + start.l1
-            accepted, may_shrink = judge(rise, end.linear, phi / 2 * end.squared, magnitude, objective.eps)
+            accepted, may_shrink = judge(rise - end.linear, phi / 2 * end.squared, round_off(magnitude, objective.eps))
             if accepted and math.isfinite(end.objective + (end.kkt if trial[1] else 0)):
                 break
             phi *= settings["phi_growth"] if tried < _MAX_BACKTRACKS // 2 else max(settings["phi_growth"], 2)
@@ -271,7 +225,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             return None
         idle = 0 if may_shrink or start.kkt < progress["lowest_kkt"] else progress["idle_steps"] + 1
         # After a run of rejections, only a step that stands above round-off shows that the majoriser really holds.
-        forced = phi > 1e4 * self.phi and not may_shrink
+        forced = phi > _FORCED_RISE * self.phi and not may_shrink
         if forced or idle > _MOST_IDLE_STEPS or (not end.squared and settings["stop_on"] == "kkt"):
             return None
         progress.update({"phi": phi, "may_shrink": may_shrink, "idle_steps": idle})
@@ -280,16 +234,16 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def _first_phi(self, objective: Objective, point: Point) -> float:
         """Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro."""
-        growth, states = self._settings["phi_growth"], [self.state[param] for param in objective.params]
-        if self._progress["may_shrink"] or not all("last" in state for state in states):
-            return max(self._settings["phi0"], self.phi / growth)
+        growth, states = self._run.settings["phi_growth"], [self.state[param] for param in objective.params]
+        if self._run.progress["may_shrink"] or not all("last" in state for state in states):
+            return max(self._run.settings["phi0"], self.phi / growth)
         pairs = zip(point.coefs, states, strict=True)
         net = sum(float((coef - state["second_last"]).square().sum()) for coef, state in pairs)
-        return self.phi * growth if net < self._progress["step_size"] ** 2 / 4 else self.phi
+        return self.phi * growth if net < self._run.progress["step_size"] ** 2 / 4 else self.phi
 
     def _record(self, objective: Objective, before: Point, start: Reading, end: Reading, with_gradient: bool) -> None:
-        progress, step_size = self._progress, math.sqrt(end.squared)
-        far = (start.kkt if self._settings["stop_on"] == "kkt" else step_size) > 10 * self._tol()
+        progress, step_size = self._run.progress, math.sqrt(end.squared)
+        far = (start.kkt if self._run.settings["stop_on"] == "kkt" else step_size) > _WELL_SHORT * self._run.tol
         for param, coef in zip(objective.params, before.coefs, strict=True):
             state = self.state[param]
             state.update({"second_last": state.get("last", coef), "last": coef}, **({"anchor": coef} if far else {}))
@@ -302,32 +256,18 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         for group in self.param_groups:
             group["lr"] = 1 / self.phi
 
-    def _tol(self) -> float:
-        return self._settings["tol"] if self._in_last_stage else self._settings["stage_one_tol"]
-
-    def _stage_is_over(self) -> bool:
-        return (self.kkt_residual if self._settings["stop_on"] == "kkt" else self._progress["step_size"]) <= self._tol()
-
-    def _may_advance(self) -> bool:
-        return self._settings["auto_advance"] and not self._in_last_stage and not self._progress["held"]
-
     def _close_stage(self, objective: Objective, point: Point, trial: Trial) -> None:
         """The gradient also vanishes on the way to infinity, so look on along the way that the last steps came."""
-        if self._may_advance():
+        if self._run.may_advance:
             self.advance_stage()
-        elif self._in_last_stage:
+        elif self._run.in_last_stage:
             pairs = zip(objective.params, point.coefs, strict=True)
             way = [coef - self.state.get(param, {}).get("anchor", coef) for param, coef in pairs]
             diverged = any(objective.falls_along(*trial, point, *ray) for ray in ((way, 1.0), (point.coefs, _FAR)))
-            self._finish("diverged" if diverged else "converged")
+            self._run.finish("diverged" if diverged else "converged")
 
     def _runs_away(self, objective: Objective, before: Point, after: Point, trial: Trial) -> bool:
         """Try two rays far out: all free coefficients together, and the fastest of each parameter alone."""
         moves = [new - old for new, old in zip(after.coefs, before.coefs, strict=True)]
         fastest: list[Tensor] = [move * (move.abs() == move.abs().max()) for move in moves]
         return any(objective.falls_along(*trial, after, ray, _FAR) for ray in (after.coefs, fastest))
-
-    def _finish(self, status: str) -> None:
-        self._progress["status"] = status
-        if status in _ADVICE:
-            warn(f"TLAMM {status}: {_ADVICE[status]}", ConvergenceWarning)

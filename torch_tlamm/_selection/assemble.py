@@ -2,20 +2,21 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
 
 from .._cox.baseline import BaselineHazard
 from .._inputs import Array, to_numpy, to_tensor
 from .._model.model import CoxModel
 from .._model.records import Convexity, Estimate, Record, Refit
-from .._penalties import Penalty
-from .._solver import engine
-from .._solver import task as rules
-from .._solver.engine import Solution
-from .._solver.working_set import WorkingSet
+from .._penalty.base import Penalty
+from .._solver import stopping
+from .._solver.engines.base import MAX_NEWTON, Solution
+from .._solver.path.working_set import WorkingSet
 from .._warnings import ConvergenceWarning, EmptyModelWarning, warn
+
+_SINGULAR = 1e-10  # a Hessian's smallest eigenvalue over its largest
 
 ADVICE = {
     "diverged": "the likelihood keeps rising as coefficients grow at no further penalty, so there is no finite answer. "
@@ -24,7 +25,10 @@ ADVICE = {
 }
 
 
-def make_model(working: WorkingSet, penalty: Penalty, lam: float, first: Solution, second: Solution) -> CoxModel:
+def make_model(
+    working: WorkingSet, penalty: Penalty, lam: float, first: Solution, second: Solution, **provenance: Any
+) -> CoxModel:
+    """`provenance` is the record's `cv`, `ic` or `history`."""
     problem = working.problem
     matrix, settings = problem.matrix, problem.settings
     used, used_first = working.support(second.coef), working.support(first.coef)
@@ -43,12 +47,12 @@ def make_model(working: WorkingSet, penalty: Penalty, lam: float, first: Solutio
         l1_ratio=settings.l1_ratio,
         ties=settings.ties,
         has_offset=bool(problem.offset.any()),
-        status=rules.STATUS_NAMES[second.status],
+        status=stopping.STATUS_NAMES[second.status],
         kkt_residual=second.kkt,
         n_iter=second.steps + (0 if second is first else first.steps),
         n_passes=matrix.passes,
     )
-    return CoxModel(Record(estimate, _Evidence(working, penalty, lam, second.coef, used)), matrix.device)
+    return CoxModel(Record(estimate, _Evidence(working, penalty, lam, second.coef, used), **provenance), matrix.device)
 
 
 def warn_if_unconverged(model: CoxModel) -> None:
@@ -64,7 +68,7 @@ def warn_if_empty(working: WorkingSet, coef: Array, remedy: str) -> None:
 
 def information(working: WorkingSet, coef: Array, subset: Array) -> Array:
     """The Hessian of the summed loss over some of the set's columns, in float64 on the host."""
-    likelihood = working.problem.likelihood(torch.device("cpu"), torch.float64)
+    likelihood = working.problem.host_likelihood
     terms = likelihood.terms(to_tensor(working.log_hazard(coef)[working.problem.order]))
     return to_numpy(likelihood.hessian(terms, to_tensor(working.store.dense(subset))))
 
@@ -85,26 +89,28 @@ class _Evidence:
     @cached_property
     def convexity(self) -> Convexity:
         smallest = math.inf
-        if len(self.used) > rules.MAX_NEWTON:
+        if len(self.used) > MAX_NEWTON:
             smallest = math.nan
         elif len(self.used):
-            hessian = information(self.working, self.coef, self.used) / self.problem.outcome._total_mass
-            smallest = float(np.linalg.eigvalsh(hessian + np.diag(self.lam * self.working.task(self.used).ridge))[0])
+            hessian = information(self.working, self.coef, self.used) / self.problem.mass
+            smallest = float(
+                np.linalg.eigvalsh(hessian + np.diag(self.lam * self.working.subproblem(self.used).ridge))[0]
+            )
         return Convexity(smallest, self.penalty.concavity)
 
     @cached_property
     def refit(self) -> Refit:
         working, used = self.working, self.used
         unknown = np.full(len(used), np.nan)
-        if not 0 < len(used) <= min(len(self.problem.sets.events), rules.MAX_NEWTON):
+        if not 0 < len(used) <= min(len(self.problem.sets.events), MAX_NEWTON):
             return Refit(unknown, unknown)
-        solution = engine.solutions(engine.refit(self.problem, working.task(used), self.coef[used]))[0]
+        solution = self.problem.engine.refit(working.subproblem(used), self.coef[used]).solutions()[0]
         coef, spread = np.zeros(len(working)), working.spread[used]
         coef[used] = solution.coef
-        if solution.status != rules.CONVERGED:
+        if solution.status != stopping.CONVERGED:
             return Refit(unknown, unknown)
         sizes, axes = np.linalg.eigh(information(working, coef, used) / np.outer(spread, spread))
-        if sizes[0] <= 1e-10 * sizes[-1]:
+        if sizes[0] <= _SINGULAR * sizes[-1]:
             return Refit(unknown, unknown)
         return Refit(
             solution.coef / working.scale[used], np.sqrt((axes**2 / sizes).sum(1)) / spread / working.scale[used]

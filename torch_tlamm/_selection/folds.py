@@ -1,17 +1,21 @@
 """Assign rows to cross-validation folds."""
 
 import numbers
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, columns_of, mass_of, units_of
 from .._inputs import Array, count, label_codes, listing, refuse_rows, to_numpy
+from .._types import Values
+
+Folds: TypeAlias = int | Values | Iterable[tuple[Values, Values]]
 
 
-def assign_folds(outcome: Outcome, folds: Any, groups: Any, seed: int) -> Array:
+def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: int) -> Array:
     """Each row's fold, from 0. Subjects and groups stay whole."""
-    units = outcome._units()
+    units = units_of(outcome)
     if groups is not None:
         codes = label_codes("groups", groups, len(outcome))[1]
         _refuse_split(units, codes, "A subject is in more than one group")
@@ -21,7 +25,7 @@ def assign_folds(outcome: Outcome, folds: Any, groups: Any, seed: int) -> Array:
     else:
         assigned = _given(folds, len(outcome))
         _refuse_split(units, assigned, "A subject or group is in more than one fold")
-    events = np.bincount(assigned, outcome._columns.event & (outcome._mass > 0))
+    events = np.bincount(assigned, columns_of(outcome).event & (mass_of(outcome) > 0))
     if np.count_nonzero(events) < 2:
         raise ValueError(
             "Cross-validation needs events in at least two folds, or one training set has none. "
@@ -32,8 +36,8 @@ def assign_folds(outcome: Outcome, folds: Any, groups: Any, seed: int) -> Array:
 
 def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) -> Array:
     """Deal units out like cards, sorted by events and stratum, so that each fold gets its share of both."""
-    present, strata = outcome._mass > 0, outcome._columns.strata
-    events, active = np.bincount(units, outcome._columns.event & present), np.bincount(units, present) > 0
+    present, strata = mass_of(outcome) > 0, columns_of(outcome).strata
+    events, active = np.bincount(units, columns_of(outcome).event & present), np.bincount(units, present) > 0
     if folds > active.sum():
         raise ValueError(f"folds={folds} is more than the {active.sum()} subjects or groups. Use fewer folds.")
     stratum = np.zeros(len(events))

@@ -12,16 +12,21 @@ from typing_extensions import Unpack
 from .._cox.outcome import Outcome
 from .._inputs import Array, count, finite_vector, number, to_numpy, to_tensor
 from .._matrix.choose import open_matrix
+from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
-from .._solver import task as rules
-from .._solver.problem import Options, pose
-from .._solver.rounds import open_tracks
-from .._solver.track import Chain, Track
+from .._solver import stopping
+from .._solver.path.penalty_path import PenaltyPath
+from .._solver.path.rounds import open_solvers
+from .._solver.path.solver import PathSolver
+from .._solver.problem import Options, make_problem
+from .._types import Device, Features, Values
 from .._warnings import ConvergenceWarning, warn
 from .assemble import ADVICE, make_model
 from .progress import watched_rounds
 
 N_LAMS = 50
+_WIDE_RATIO = 0.02  # the last lam over the first, where small lams would saturate
+_TALL_RATIO = 0.001
 
 
 class CoxPath(Sequence[CoxModel]):
@@ -33,13 +38,13 @@ class CoxPath(Sequence[CoxModel]):
         n_passes: passes over X.
     """
 
-    def __init__(self, track: Track, chain: Chain) -> None:
-        self._track, self._chain, matrix = track, chain, track.problem.matrix
-        self.lams = to_tensor(track.lams[: chain.done].copy())
-        self.stop_reason, self.feature_names, self.n_passes = chain.stop_reason, matrix.names, matrix.passes
+    def __init__(self, solver: PathSolver, path: PenaltyPath) -> None:
+        self._solver, self._path, matrix = solver, path, solver.problem.matrix
+        self.lams = to_tensor(solver.lams[: path.done].copy())
+        self.stop_reason, self.feature_names, self.n_passes = path.stop_reason, matrix.names, matrix.passes
 
     def __len__(self) -> int:
-        return self._chain.done
+        return self._path.done
 
     def __repr__(self) -> str:
         return f"CoxPath({len(self)} lams, stop_reason={self.stop_reason!r})"
@@ -51,12 +56,12 @@ class CoxPath(Sequence[CoxModel]):
     def __getitem__(self, index: int | slice) -> CoxModel | list[CoxModel]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        return model_at(self._track, self._chain, range(len(self))[index])
+        return model_at(self._solver, self._path, range(len(self))[index])
 
     @cached_property
     def coefs(self) -> Tensor:
         """(len(lams), p), on X's own scale."""
-        working, matrix = self._track.set, self._track.problem.matrix
+        working, matrix = self._solver.set, self._solver.problem.matrix
         dense = np.zeros(
             (len(self), matrix.n_columns), dtype=np.float64 if matrix.dtype == torch.float64 else np.float32
         )
@@ -64,18 +69,18 @@ class CoxPath(Sequence[CoxModel]):
         return to_tensor(dense, matrix.device)
 
     def _standard_coefs(self) -> Array:
-        return self._track.set.padded([self._chain.solved[i].coef for i in range(len(self))])
+        return self._solver.set.padded([self._path.solved[i].coef for i in range(len(self))])
 
 
 def fit_path(
-    X: Any,
+    X: Features | ColumnShard,
     outcome: Outcome,
-    lams: Any = None,
+    lams: Values | None = None,
     *,
     n_lams: int = N_LAMS,
     lam_min_ratio: float | None = None,
     max_features: int | None = None,
-    device: torch.device | str | None = None,
+    device: Device | None = None,
     progress: bool = True,
     **options: Unpack[Options],
 ) -> CoxPath:
@@ -90,43 +95,50 @@ def fit_path(
     """
     matrix = open_matrix(X, device)
     with matrix.together():
-        problem = pose(matrix, outcome, **options)
-        (track,) = open_tracks([problem])
-        grid = lam_grid([track], lams, n_lams, lam_min_ratio)
-        track.begin(grid, [problem.settings.penalty], feature_limit(track, max_features))
-        for _ in watched_rounds([track], "fit_path", progress):
+        problem = make_problem(matrix, outcome, **options)
+        (solver,) = open_solvers([problem])
+        grid = lam_grid([solver], lams, n_lams, lam_min_ratio)
+        solver.begin(grid, [problem.settings.penalty], feature_limit(solver, max_features))
+        for _ in watched_rounds([solver], "fit_path", progress):
             pass
-    chain = track.chains[0]
+    path = solver.paths[0]
     # The default grid is meant to run until it cannot go on; lams that were asked for by name are missed.
-    missed = lams is not None and chain.stop_reason not in ("completed", "max_features")
-    if missed or chain.stop_reason == "max_iter" or not chain.done:
-        warn(f"The path kept {chain.done} of {len(grid)} lams: {explain_stop(track, chain)}", ConvergenceWarning)
-    return CoxPath(track, chain)
+    missed = lams is not None and path.stop_reason not in ("completed", "max_features")
+    if missed or path.stop_reason == "max_iter" or not path.done:
+        warn(f"The path kept {path.done} of {len(grid)} lams: {explain_stop(solver, path)}", ConvergenceWarning)
+    return CoxPath(solver, path)
 
 
-def model_at(track: Track, chain: Chain, index: int) -> CoxModel:
-    return make_model(track.set, chain.penalty, track.lams[index], track.lasso.solved[index], chain.solved[index])
+def selected_columns(path: CoxPath) -> tuple[Array, Array]:
+    """The columns that a path may select, and their (lams, columns) coefficients per standard deviation."""
+    working = path._solver.set
+    return working.index, path._standard_coefs() * working.spread
 
 
-def explain_stop(track: Track, chain: Chain) -> str:
+def model_at(solver: PathSolver, path: PenaltyPath, index: int, **provenance: Any) -> CoxModel:
+    stages = solver.lasso.solved[index], path.solved[index]
+    return make_model(solver.set, path.penalty, solver.lams[index], *stages, **provenance)
+
+
+def explain_stop(solver: PathSolver, path: PenaltyPath) -> str:
     advice = {
         **ADVICE,
         "saturated": "the model before it already explains almost all of the deviance. Use larger lams.",
         "max_features": "it selects more than max_features. Raise that, or use larger lams.",
     }
-    return f"it stopped at lam={track.lams[chain.end]:.4g} ({chain.stop_reason}), as {advice[chain.stop_reason]}"
+    return f"it stopped at lam={solver.lams[path.end]:.4g} ({path.stop_reason}), as {advice[path.stop_reason]}"
 
 
-def feature_limit(track: Track, max_features: int | None) -> int:
-    return track.problem.matrix.n_columns if max_features is None else count("max_features", max_features, 0)
+def feature_limit(solver: PathSolver, max_features: int | None) -> int:
+    return solver.problem.matrix.n_columns if max_features is None else count("max_features", max_features, 0)
 
 
-def lam_grid(tracks: Sequence[Track], lams: Any, n_lams: int, min_ratio: float | None) -> Array:
-    """The default grid starts where every track, and so every fold, selects nothing."""
-    track, problem = tracks[0], tracks[0].problem
-    if track.null.status != rules.CONVERGED:
+def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, min_ratio: float | None) -> Array:
+    """The default grid starts where every solver, and so every fold, selects nothing."""
+    solver, problem = solvers[0], solvers[0].problem
+    if solver.null.status != stopping.CONVERGED:
         raise ValueError(
-            f"The unpenalised columns alone cannot be fitted: {ADVICE[rules.STATUS_NAMES[track.null.status]]}"
+            f"The unpenalised columns alone cannot be fitted: {ADVICE[stopping.STATUS_NAMES[solver.null.status]]}"
         )
     if lams is not None:
         given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
@@ -134,11 +146,11 @@ def lam_grid(tracks: Sequence[Track], lams: Any, n_lams: int, min_ratio: float |
             raise ValueError("lams must hold at least one number, and none below 0.")
         return np.unique(given)[::-1].copy()
     if min_ratio is None:
-        min_ratio = 0.02 if problem.matrix.n_columns > len(problem.sets.events) else 0.001
+        min_ratio = _WIDE_RATIO if problem.matrix.n_columns > len(problem.sets.events) else _TALL_RATIO
     min_ratio, n_lams = number("lam_min_ratio", min_ratio, 0, 1, above=True), count("n_lams", n_lams)
     if not problem.settings.l1_ratio:
         raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
-    largest = max(each.largest_entry() for each in tracks) / problem.settings.l1_ratio
+    largest = max(each.largest_entry() for each in solvers) / problem.settings.l1_ratio
     if not largest:
         raise ValueError(
             "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."

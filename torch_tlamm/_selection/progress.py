@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator, Sequence
 
 from .._ranks import rank_in
-from .._solver.rounds import rounds
-from .._solver.track import Track
+from .._solver.path.rounds import rounds
+from .._solver.path.solver import PathSolver
 
 DELAY = 2.0
 
@@ -15,15 +15,15 @@ def _watched() -> bool:
     return not rank_in() and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
 
 
-def watched_rounds(tracks: Sequence[Track], label: str, show: bool) -> Iterator[None]:
+def watched_rounds(solvers: Sequence[PathSolver], label: str, show: bool) -> Iterator[None]:
     """`rounds`, with a bar that counts solved lams."""
-    chains = [chain for track in tracks for chain in track.chains]
+    paths = [path for solver in solvers for path in solver.paths]
     began, bar = time.monotonic(), None
     try:
-        for _ in rounds(tracks):
+        for _ in rounds(solvers):
             yield
             if show and time.monotonic() - began > DELAY and _watched():
-                done, total = sum(chain.done for chain in chains), sum(chain.end for chain in chains)
+                done, total = sum(path.done for path in paths), sum(path.end for path in paths)
                 if bar is None:
                     from tqdm.auto import tqdm
 

@@ -1,28 +1,27 @@
 """`fit`: one lam."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import torch
 
 from .._cox.outcome import Outcome
 from .._inputs import choice, number
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
-from .._penalties import Lasso
-from .._solver.plain import solve_plainly
-from .._solver.problem import MAX_ITER, Problem, pose
-from .._solver.rounds import open_tracks
+from .._penalty.formulas.lasso import LASSO
+from .._solver.path.rounds import open_solvers
+from .._solver.path.working_set import WorkingSet
+from .._solver.problem import MAX_ITER, Problem, make_problem
+from .._solver.reference import solve_plainly
 from .._solver.scan import scan
-from .._solver.working_set import WorkingSet
+from .._types import Device, Features, Values
 from .assemble import make_model, warn_if_unconverged
 from .progress import watched_rounds
 
 
 def fit(
-    X: Any,
+    X: Features | ColumnShard,
     outcome: Outcome,
     lam: float,
     solver: str = "auto",
@@ -30,13 +29,13 @@ def fit(
     penalty: str = "mcp",
     gamma: float | None = None,
     l1_ratio: float = 1.0,
-    penalty_factor: Any = None,
+    penalty_factor: Values | None = None,
     ties: str = "efron",
-    offset: Any = None,
+    offset: Values | None = None,
     standardize: bool = True,
     tol: float = 1e-5,
     max_iter: int = MAX_ITER,
-    device: torch.device | str | None = None,
+    device: Device | None = None,
     algorithm: str = "tlamm",
     progress: bool = True,
 ) -> CoxModel:
@@ -63,7 +62,7 @@ def fit(
     matrix = open_matrix(X, device)
     with matrix.together():
         lam, plain = number("lam", lam, 0), choice("solver", solver, ("auto", "lamm")) == "lamm"
-        problem = pose(
+        problem = make_problem(
             matrix, outcome, penalty=penalty, gamma=gamma, l1_ratio=l1_ratio, penalty_factor=penalty_factor,
             ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,
         )  # fmt: skip
@@ -79,18 +78,16 @@ def fit(
 
 
 def _tuned(problem: Problem, lam: float, progress: bool) -> CoxModel:
-    (track,) = open_tracks([problem])
+    (solver,) = open_solvers([problem])
     penalty = problem.settings.penalty
-    track.begin(np.array([lam]), [penalty if lam else Lasso()], None)
-    for _ in watched_rounds([track], "fit", progress):
+    solver.begin(np.array([lam]), [penalty if lam else LASSO], None)
+    for _ in watched_rounds([solver], "fit", progress):
         pass
-    first, second = (chain.failure or chain.solved[0] for chain in (track.lasso, track.chains[0]))
-    return make_model(track.set, penalty, lam, first, second)
+    first, second = (path.failure or path.solved[0] for path in (solver.lasso, solver.paths[0]))
+    return make_model(solver.set, penalty, lam, first, second)
 
 
 def _plain(problem: Problem, lam: float) -> CoxModel:
     working = WorkingSet(problem, scan([problem])[0])
     first, second, history = solve_plainly(problem, working, lam)
-    model = make_model(working, problem.settings.penalty, lam, first, second)
-    model._record.history = history
-    return model
+    return make_model(working, problem.settings.penalty, lam, first, second, history=history)

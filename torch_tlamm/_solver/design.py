@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cox.head import without_autocast
+from .._devices import full_precision
 from .._inputs import Array, to_numpy, to_tensor
 from .._matrix.base import Matrix
 from .._ranks import average_
 from .scan import Scan
 
 _KEPT_ELEMENTS = 1 << 24  # of non-zero columns kept on the device between trials
+_KEPT_SHARE = 20  # ...or one column in so many, if that is more
+_STALE = 4  # kept columns are let go once they outnumber the non-zeros so many times...
+_SPARE = 64  # ...and by this many
 
 
 class Design:
@@ -26,11 +29,11 @@ class Design:
     def scores(self, weight: Tensor) -> Tensor:
         values = to_numpy(weight)
         support = (values != 0).nonzero()[0]  # many times faster on flags than on floats
-        step = max(_KEPT_ELEMENTS // self.matrix.n_rows, self.matrix.width // 20, 1)
+        step = max(_KEPT_ELEMENTS // self.matrix.n_rows, self.matrix.width // _KEPT_SHARE, 1)
         if len(support) > step:
             parts = (support[begin : begin + step] for begin in range(0, len(support), step))
             return torch.stack([self._tensor(values[part]) @ self._load(part) for part in parts]).sum(0)
-        if np.count_nonzero(values[self._kept]) < len(support) or len(self._kept) > 4 * len(support) + 64:
+        if np.count_nonzero(values[self._kept]) < len(support) or len(self._kept) > _STALE * len(support) + _SPARE:
             self._kept, self._columns = support, self._load(support)
         return self._tensor(values[self._kept]) @ self._columns
 
@@ -47,11 +50,11 @@ class Design:
         """The closure and the trial closure, for a loss of the scores."""
 
         def trial() -> Tensor:
-            with without_autocast(weight.device):
+            with full_precision(weight.device):
                 return loss(self.scores(weight))
 
         def closure() -> Tensor:
-            with without_autocast(weight.device):
+            with full_precision(weight.device):
                 scores = self.scores(weight).requires_grad_()
                 value = loss(scores)
                 gradient = self.gradient(torch.autograd.grad(value, scores)[0])

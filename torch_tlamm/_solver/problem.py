@@ -1,20 +1,23 @@
-"""What a fit is asked: checked settings, and an outcome with its offset."""
+"""What is to be solved: checked settings, and an outcome with its offset."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import torch
 
-from .._cox import kernels
-from .._cox.likelihood import Likelihood
-from .._cox.outcome import Outcome, require_outcome
+from .._cox.likelihood import Likelihood, likelihood_by_position
+from .._cox.outcome import Outcome, mass_of, require_outcome, risk_sets_of, total_mass_of
 from .._cox.risk_sets import TIES, RiskSets
-from .._inputs import Array, choice, count, finite_vector, number, to_numpy, to_tensor
+from .._devices import CPU
+from .._inputs import Array, choice, count, finite_vector, number
 from .._matrix.base import Matrix
-from .._penalties import Penalty, make_penalty, penalty_factors
+from .._penalty.base import Penalty
+from .._penalty.choose import make_penalty, penalty_factors
+from .._types import Values
+from .engines.base import Engine
+from .engines.choose import choose_engine
 
 MAX_ITER = 10_000
 
@@ -25,9 +28,9 @@ class Options(TypedDict, total=False):
     penalty: str
     gamma: float | None
     l1_ratio: float
-    penalty_factor: Any
+    penalty_factor: Values | None
     ties: str
-    offset: Any
+    offset: Values | None
     standardize: bool
     tol: float
     max_iter: int
@@ -56,17 +59,40 @@ class Problem:
 
     @cached_property
     def sets(self) -> RiskSets:
-        return self.outcome._risk_sets.with_ties(self.settings.ties)
+        return risk_sets_of(self.outcome).with_ties(self.settings.ties)
 
     @cached_property
-    def saturated(self) -> float:
-        return self.sets.saturated_loss() / self.outcome._total_mass
+    def engine(self) -> Engine:
+        return choose_engine(self.matrix, self.sets)
 
     @cached_property
-    def null(self) -> tuple[float, Array]:
-        """L and the gradient of the summed loss, with all coefficients 0."""
-        value, residual = self.summed_loss(self.offset, with_gradient=True)
-        return value / self.outcome._total_mass, residual
+    def host_likelihood(self) -> Likelihood:
+        """In float64, for log-hazards by position."""
+        return likelihood_by_position(self.sets, CPU, torch.float64)
+
+    @cached_property
+    def mass(self) -> float:
+        """N."""
+        return total_mass_of(self.outcome)
+
+    @cached_property
+    def saturated_loss(self) -> float:
+        """The infimum of L."""
+        return self.sets.saturated_loss() / self.mass
+
+    @property
+    def null_loss(self) -> float:
+        """L with all coefficients 0."""
+        return self._null[0] / self.mass
+
+    @property
+    def null_residual(self) -> Array:
+        """The gradient of L in the log-hazards there."""
+        return self._null[1] / self.mass
+
+    @cached_property
+    def _null(self) -> tuple[float, Array]:
+        return self.engine.summed_loss(self.offset, with_gradient=True)
 
     @cached_property
     def order(self) -> Array:
@@ -77,7 +103,7 @@ class Problem:
     @cached_property
     def inverse_share(self) -> Array:
         """By position: the total mass over the row's."""
-        return self.outcome._total_mass / self.outcome._mass.take(self.sets.rows)
+        return self.mass / mass_of(self.outcome).take(self.sets.rows)
 
     def by_row(self, by_position: Array) -> Array:
         """Undo `order` along the last axis. Rows past its end get 0."""
@@ -87,40 +113,17 @@ class Problem:
             line[rows] = source  # much faster than indexing two axes at once
         return values
 
-    def likelihood(self, device: torch.device, dtype: torch.dtype) -> Likelihood:
-        """In torch, for log-hazards by position."""
-        if (device, dtype) not in self._likelihoods:
-            size = len(self.sets.rows)
-            self._likelihoods[device, dtype] = Likelihood(self.sets._replace(rows=np.arange(size)), size, device, dtype)
-        return self._likelihoods[device, dtype]
 
-    @cached_property
-    def _likelihoods(self) -> dict[Any, Likelihood]:
-        return {}
-
-    def summed_loss(self, log_hazard: Array, *, with_gradient: bool = False) -> tuple[float, Array]:
-        """For log-hazards by row; with the gradient by row if wanted."""
-        device, dtype = self.matrix.device, self.matrix.dtype
-        if self.matrix.compiled:
-            value, residual = kernels.evaluate(self.sets, log_hazard, with_gradient)
-            if value < math.inf:
-                return value, residual
-            dtype = torch.float64
-        likelihood = self.likelihood(device, dtype)
-        terms = likelihood.terms(to_tensor(log_hazard[self.sets.rows], device, dtype))
-        return float(terms.value), self.by_row(to_numpy(likelihood.gradient(terms))) if with_gradient else np.empty(0)
-
-
-def pose(
+def make_problem(
     matrix: Matrix,
-    outcome: Any,
+    outcome: Outcome,
     *,
     penalty: str = "mcp",
     gamma: float | None = None,
     l1_ratio: float = 1.0,
-    penalty_factor: Any = None,
+    penalty_factor: Values | None = None,
     ties: str = "efron",
-    offset: Any = None,
+    offset: Values | None = None,
     standardize: bool = True,
     tol: float = 1e-5,
     max_iter: int = MAX_ITER,
@@ -131,7 +134,7 @@ def pose(
         raise ValueError(f"X has {matrix.n_rows} rows but the outcome has {len(outcome)}.{hint}")
     if not matrix.n_columns:
         raise ValueError("X has no columns. Pass at least one feature.")
-    if not len(outcome._risk_sets.events):
+    if not len(risk_sets_of(outcome).events):
         raise ValueError("The outcome has no events, so there is nothing to fit. Check that 1 or True marks an event.")
     settings = Settings(
         penalty=make_penalty(penalty, gamma),
@@ -142,5 +145,5 @@ def pose(
         tol=number("tol", tol, 0, above=True),
         max_iter=count("max_iter", max_iter),
     )
-    offset = np.zeros(len(outcome)) if offset is None else finite_vector("offset", offset, len(outcome))
-    return Problem(matrix, outcome, offset.astype(np.float64), settings)
+    offsets = np.zeros(len(outcome)) if offset is None else finite_vector("offset", offset, len(outcome))
+    return Problem(matrix, outcome, offsets.astype(np.float64), settings)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, listing
 from .._warnings import warn
 from . import coding as codes
@@ -149,7 +149,7 @@ def _usable_rows(table: Table, required: list[int], features: list[int], policy:
 
 
 def _warn_of_leaks(cohort: Cohort) -> None:
-    event, time = cohort.outcome._columns[:2]
+    event, time = columns_of(cohort.outcome)[:2]
     targets = {"event": event * 1.0, "time": time, "time, in logs": np.log(time + time[time > 0].min(initial=1) / 2)}
     with np.errstate(invalid="ignore", divide="ignore"):
         centred = cohort.X - cohort.X.mean(0)

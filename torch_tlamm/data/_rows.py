@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, require_outcome
+from .._cox.outcome import Outcome, arguments_of, require_outcome, subject_labels_of, units_of
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
 
 
@@ -23,12 +23,12 @@ def from_visits(subject: Any, visit_time: Any, outcome: Outcome) -> tuple[Array,
     Returns:
         The positions of the visits that make a row, for `X[rows]` or `table.iloc[rows]`, and the rows' outcome.
     """
-    labels = require_outcome(outcome)._subject_labels
+    labels = subject_labels_of(require_outcome(outcome))
     if labels is None or len(labels) != len(outcome):
         raise ValueError("outcome must have one row for each subject, and their labels: Outcome(..., subject=ids).")
     seen, codes = label_codes("subject", subject)
     times = finite_vector("visit_time", visit_time, len(codes))
-    row_of = dict(zip(labels[outcome._units()].tolist(), range(len(outcome)), strict=True))
+    row_of = dict(zip(labels[units_of(outcome)].tolist(), range(len(outcome)), strict=True))
     unknown = [label for label in seen.tolist() if label not in row_of]
     if unknown:
         raise ValueError(f"Subjects {listing(unknown)} have visits but no outcome. Drop those visits.")
@@ -71,7 +71,7 @@ def from_grid(step_time: Any, outcome: Outcome, lengths: Any = None) -> tuple[Te
 
 def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     """Which measurements, sorted by subject then time, make a row; and those rows."""
-    event, end, entry, strata, weight, labels = outcome._arguments()
+    event, end, entry, strata, weight, labels = arguments_of(outcome)
     labels = np.arange(len(outcome)) if labels is None else labels
     last = np.append(owner[1:] != owner[:-1], True)[: len(owner)]
     stop = np.where(last, end[owner], np.minimum(np.roll(seen, -1), end[owner]))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, choice, count, finite_vector
 
 DESIGNS = ("independent", "constant", "autoregressive")
@@ -51,7 +51,7 @@ def simulate(
 
 def _follow_up(waits: Outcome, subjects: int, visits: int) -> tuple[Array, Outcome]:
     """Chain each subject's exponential waits: one that outlasts its interval is cut there, and the next begins."""
-    event, wait = (each.reshape(subjects, visits) for each in waits._columns[:2])
+    event, wait = (each.reshape(subjects, visits) for each in columns_of(waits)[:2])
     start = np.broadcast_to(_INTERVAL * np.arange(visits), wait.shape)
     ends = wait < _INTERVAL
     ends[:, -1] = True

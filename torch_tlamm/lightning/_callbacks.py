@@ -7,6 +7,7 @@ from pytorch_lightning import Callback
 
 from .._inputs import count, number
 from .._optim.optimizer import TLAMMOptimizer
+from .._optim.run import Run
 from . import _guards
 
 if TYPE_CHECKING or find_spec("lightning") is None:
@@ -60,11 +61,11 @@ class _Watcher(_Base):
         self.optimizer.distributed |= trainer.world_size > 1
         _guards.refuse_autocast_outside_head(trainer, pl_module, self.optimizer)
         _guards.refuse_padding(trainer.train_dataloader)
-        if not self.optimizer._progress["n_readings"]:
+        if not Run(self.optimizer).progress["n_readings"]:
             self._state = self._fresh()
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:  # type: ignore[override]
-        readings = self.optimizer._progress["n_readings"]
+        readings = Run(self.optimizer).progress["n_readings"]
         if readings != self._state["readings"]:
             self._state["readings"] = readings
             self._on_reading(trainer, pl_module)
@@ -102,14 +103,14 @@ class StageSwitch(_Watcher):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
-        self.optimizer._settings["auto_advance"] = False
+        Run(self.optimizer).settings["auto_advance"] = False
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
-        optimizer, progress = self.optimizer, self.optimizer._progress
-        if optimizer._in_last_stage or optimizer.finished or progress["held"]:
+        optimizer, progress = self.optimizer, Run(self.optimizer).progress
+        if Run(optimizer).in_last_stage or optimizer.finished or progress["held"]:
             return
         limits = ((optimizer.kkt_residual, self.kkt_residual), (progress["step_size"], self.step_size))
-        met = optimizer._stage_is_over() or any(limit is not None and value <= limit for value, limit in limits)
+        met = Run(optimizer).stage_is_over or any(limit is not None and value <= limit for value, limit in limits)
         spent = self.max_steps is not None and progress["stage_steps"] >= self.max_steps
         if self._held_for(met, self.patience) or spent:
             optimizer.advance_stage()
@@ -132,15 +133,15 @@ class ConvergenceStop(_Watcher):
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:  # type: ignore[override]
         super().on_train_batch_end(trainer, pl_module, *batch)
-        fixed = self.optimizer._progress["drift"] is None
+        fixed = Run(self.optimizer).progress["drift"] is None
         if (fixed and self.optimizer.finished) or self._state["streak"] >= self.patience:
             trainer.should_stop = True  # on every batch, since a checkpoint does not keep the flag
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
-        optimizer, progress = self.optimizer, self.optimizer._progress
+        optimizer, progress = self.optimizer, Run(self.optimizer).progress
         residual = max(optimizer.kkt_residual, progress["drift"] or 0)
-        tol = self.tol if self.tol is not None else -1 if progress["drift"] is None else optimizer._settings["tol"]
-        self._held_for(optimizer._in_last_stage and not progress["held"] and residual <= tol, self.patience)
+        tol = self.tol if self.tol is not None else -1 if progress["drift"] is None else Run(optimizer).settings["tol"]
+        self._held_for(Run(optimizer).in_last_stage and not progress["held"] and residual <= tol, self.patience)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._state["streak"] < self.patience:
@@ -170,7 +171,7 @@ class TLAMMMonitor(_Watcher):
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
         if self.optimizer.n_steps > (self.history[-1]["step"] if self.history else 0):
-            record = self.optimizer._snapshot()
+            record = Run(self.optimizer).snapshot()
             self.history.append({"step": self.optimizer.n_steps, **record})
             metrics = {f"tlamm/{name}": float(value) for name, value in record.items()}
             module.log_dict(metrics, prog_bar=self.prog_bar, logger=False, on_step=True, on_epoch=False, batch_size=1)

@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from .._cox.outcome import Outcome, as_outcome, require_outcome
+from .._cox.outcome import Outcome, as_outcome, columns_of, require_outcome, units_of
 from .._features import as_values, frame_names, is_frame, is_sparse
 from .._inputs import Array, count, number, to_numpy, to_tensor
 from ..data import simulate as simulate_cohort
@@ -123,7 +123,7 @@ class _Part:
         if rows != len(outcome) or not rows or (self.mask is not None and self.mask.shape != self.X.shape[:2]):
             source = "X has" if mask is None else f"X has shape {tuple(self.X.shape)} and the mask marks"
             raise ValueError(f"{source} {rows} rows, but the outcome has {len(outcome)}. They must match and not be 0.")
-        self.owner = outcome._units() if self.mask is None else to_numpy(self.mask).nonzero()[0]
+        self.owner = units_of(outcome) if self.mask is None else to_numpy(self.mask).nonzero()[0]
         self.n_units = int(self.owner.max()) + 1 if self.mask is None else len(self.X)
         self.by_unit = self.owner.argsort(kind="stable")
         self.bounds = self.owner[self.by_unit].searchsorted(np.arange(self.n_units + 1))
@@ -148,7 +148,7 @@ class _Part:
 
     def split(self, fraction: float, rng: np.random.Generator) -> tuple["_Part", "_Part"]:
         """Hold out every so-manyth unit after sorting by events, so that both parts get their share."""
-        events = np.bincount(self.owner, self.outcome._columns.event, self.n_units)
+        events = np.bincount(self.owner, columns_of(self.outcome).event, self.n_units)
         order = np.lexsort((rng.random(self.n_units), events))
         held = np.diff(np.round(np.arange(self.n_units + 1) * fraction)) > 0
         if held.all() or not held.any():

@@ -6,6 +6,7 @@ from torch.utils.data import DistributedSampler
 
 from .._cox.head import CoxHead
 from .._optim.optimizer import TLAMMOptimizer
+from .._optim.run import Run
 from .._warnings import ConvergenceWarning, warn
 
 
@@ -51,7 +52,9 @@ def refuse_padding(loaders: Any) -> None:
 
 def warn_if_unfinished(optimizer: TLAMMOptimizer) -> None:
     if not optimizer.finished:
-        stuck = not optimizer._in_last_stage and optimizer._stage_is_over() and not optimizer._progress["held"]
+        stuck = (
+            not Run(optimizer).in_last_stage and Run(optimizer).stage_is_over and not Run(optimizer).progress["held"]
+        )
         remedy = "Add StageSwitch, or lower its patience." if stuck else "Train for more epochs."
         warn(
             f"Training ended before TLAMM converged, in stage {optimizer.stage} with a KKT residual of "

@@ -9,15 +9,16 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from .._cox.baseline import BaselineHazard
-from .._cox.head import CoxHead
+from .._cox.head import CoxHead, PinnedHead
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, risk_sets_of
 from .._cox.risk_sets import TIES
 from .._deep.cohort import Cohort, Rows
 from .._deep.gradient import average_gradients, backward_in_chunks, encoder_loss, evaluating
 from .._inputs import choice, count, number, to_numpy, to_tensor
 from .._optim.optimizer import TLAMMOptimizer
-from .._penalties import make_penalty
+from .._optim.run import Run
+from .._penalty.choose import make_penalty
 from ..metrics._concordance import count_pairs
 from . import _guards
 from ._callbacks import ConvergenceStop
@@ -161,13 +162,13 @@ class CoxModule(LightningModule):
 
     def on_train_start(self) -> None:
         _guards.refuse_padding(self.trainer.train_dataloader)
-        self._cohort, self._stale = None, not self._optimizer._progress["n_readings"]
+        self._cohort, self._stale = None, not Run(self._optimizer).progress["n_readings"]
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         if not self._encoder_learns:
             self._step_head()
             return
-        if not self._optimizer._progress["n_readings"]:
+        if not Run(self._optimizer).progress["n_readings"]:
             self._refit()
         last, every = (
             self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches,
@@ -231,8 +232,7 @@ class CoxModule(LightningModule):
 
     def _build(self, width: int) -> None:
         self.hparams["in_features"] = width
-        self.head = CoxHead(width, self.hparams["standardize"])
-        self.head._pinned = True
+        self.head = PinnedHead(width, self.hparams["standardize"])
         if self.encoder is not None:
             self.probe = nn.Parameter(torch.randn(width) / width)
 
@@ -270,7 +270,7 @@ class CoxModule(LightningModule):
     def _refit(self) -> None:
         cohort, optimizer = self._cache(), self._optimizer
         warming = self.current_epoch < self.hparams["warmup_epochs"]
-        optimizer._progress["held"] = warming
+        Run(optimizer).progress["held"] = warming
         optimizer.reopen()
         for _ in range(self.hparams["head_steps"]):
             before = optimizer.n_steps
@@ -317,7 +317,7 @@ class CoxModule(LightningModule):
         (scores, outcomes), self._held_out = zip(*self._held_out, strict=True), []
         rows = self._rows(outcomes)
         whole = rows.gather(torch.cat(scores))
-        concordant, comparable = count_pairs(to_numpy(whole), rows.outcome._risk_sets)
+        concordant, comparable = count_pairs(to_numpy(whole), risk_sets_of(rows.outcome))
         loss = CoxPartialLikelihood(self.hparams["ties"])(whole, rows.outcome)
         values = {
             f"{prefix}_loss": float(loss),

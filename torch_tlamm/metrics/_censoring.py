@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cox.outcome import Outcome, require_outcome
+from .._cox.outcome import Outcome, columns_of, require_outcome
 from .._inputs import Array, to_tensor
 
 
@@ -15,7 +15,7 @@ class UndefinedMetric(ValueError):
 
 
 def weights_of(outcome: Outcome) -> Array:
-    weight = outcome._columns.weight
+    weight = columns_of(outcome).weight
     return np.ones(len(outcome)) if weight is None else weight
 
 
@@ -32,7 +32,7 @@ def kaplan_meier(outcome: Outcome, *, reverse: bool = False) -> tuple[Array, Arr
 
     `reverse` estimates the censoring distribution, with an event taken to precede a censoring at its time.
     """
-    event, time, start = outcome._columns[:3]
+    event, time, start = columns_of(outcome)[:3]
     weight = weights_of(outcome)
     present = weight > 0
     times, position = np.unique(time[present], return_inverse=True)
@@ -50,7 +50,7 @@ class Censoring:
 
     def __init__(self, outcome: Outcome, train: Outcome | None) -> None:
         source = outcome if train is None else require_outcome(train)
-        if any(each._columns.start is not None for each in (require_outcome(outcome), source)):
+        if any(columns_of(each).start is not None for each in (require_outcome(outcome), source)):
             raise ValueError(
                 "Censoring weights need one right-censored row for each subject, without start. "
                 "For start-stop rows, use concordance_index."

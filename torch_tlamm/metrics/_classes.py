@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from .._cox.outcome import Columns, Outcome, as_outcome, concatenate
+from .._cox.outcome import Columns, Outcome, arguments_of, as_outcome, concatenate
 from .._inputs import Array, to_numpy, to_tensor
 from .._ranks import gather_objects
 from .._warnings import warn
@@ -59,7 +59,7 @@ class _SurvivalMetric(_Collector):
         if values.shape[:1] != (len(rows),):
             raise ValueError(f"The prediction has shape {values.shape}, but the outcome has {len(rows)} rows.")
         if len(rows):
-            self._keep([values.reshape(len(rows), -1), *rows._arguments()])
+            self._keep([values.reshape(len(rows), -1), *arguments_of(rows)])
 
     def compute(self) -> Tensor:
         """The score of all rows so far: NaN, with a warning, if they hold nothing to compare."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._compiled import kernel
-from .._cox.outcome import Outcome, require_outcome
+from .._cox.outcome import Outcome, columns_of, require_outcome, risk_sets_of
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array, finite_vector, number
+from .._jit.compiler import kernel
 from ._censoring import Censoring, UndefinedMetric, as_result
 
 
@@ -19,7 +19,7 @@ def concordance_index(log_hazard: Any, outcome: Outcome) -> Tensor:
     counts by the product of its weights, and equal scores count one half.
     """
     scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome)))
-    return _ratio(*count_pairs(scores, outcome._risk_sets), log_hazard)
+    return _ratio(*count_pairs(scores, risk_sets_of(outcome)), log_hazard)
 
 
 def uno_concordance_index(
@@ -30,8 +30,8 @@ def uno_concordance_index(
     G is the censoring survival of `train`, or of `outcome` itself if that is None.
     """
     censoring = Censoring(outcome, train)
-    scores, sets = finite_vector("log_hazard", log_hazard, len(outcome)), outcome._risk_sets
-    times = outcome._columns.time[sets.rows[sets.events]]
+    scores, sets = finite_vector("log_hazard", log_hazard, len(outcome)), risk_sets_of(outcome)
+    times = columns_of(outcome).time[sets.rows[sets.events]]
     counted = np.ones(len(times), dtype=bool) if tau is None else times < np.float64(number("tau", tau, 0))
     importance = np.zeros(len(times))
     importance[counted] = censoring.at(times[counted], "tau") ** -2.0

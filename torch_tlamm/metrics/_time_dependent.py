@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, finite_vector, to_numpy
 from ._censoring import Censoring, UndefinedMetric, as_result, weights_of
 
@@ -23,7 +23,7 @@ def time_dependent_auc(log_hazard: Any, outcome: Outcome, times: Any, train: Out
         scores = np.broadcast_to(scores[:, None], (len(outcome), len(times)))
     scores, weight, result = _table("log_hazard", scores, outcome, times), weights_of(outcome), []
     for column, at in zip(scores.T, times, strict=True):
-        ranks, later = np.unique(column, return_inverse=True)[1], outcome._columns.time > at
+        ranks, later = np.unique(column, return_inverse=True)[1], columns_of(outcome).time > at
         cases, controls = np.bincount(ranks, case_weight * ~later), np.bincount(ranks, weight * later)
         if not cases.any() or not controls.any():
             raise UndefinedMetric(
@@ -39,7 +39,7 @@ def brier_score(survival: Any, outcome: Outcome, times: Any, train: Outcome | No
     predicted = _table("survival", to_numpy(survival), outcome, times).astype(np.float64)
     if predicted.min() < 0 or predicted.max() > 1:
         raise ValueError("survival must hold probabilities, such as model.predict_survival(X, times), not risk scores.")
-    later, weight = outcome._columns.time[:, None] > times, weights_of(outcome)
+    later, weight = columns_of(outcome).time[:, None] > times, weights_of(outcome)
     errors = np.where(later, (1 - predicted) ** 2 * weight[:, None] / uncensored, predicted**2 * case_weight[:, None])
     return as_result(errors.sum(0) / weight.sum(), survival)
 
@@ -56,7 +56,7 @@ def integrated_brier_score(survival: Any, outcome: Outcome, times: Any, train: O
 def _prepare(outcome: Outcome, times: Any, train: Outcome | None) -> tuple[Array, Array, Array]:
     """The times, each row's weight as a case, and G at the times."""
     censoring, times = Censoring(outcome, train), finite_vector("times", np.atleast_1d(to_numpy(times)))
-    (event, time), weight = outcome._columns[:2], weights_of(outcome)
+    (event, time), weight = columns_of(outcome)[:2], weights_of(outcome)
     if not len(times) or not weight.any():
         raise UndefinedMetric("There are no times or no rows to score.")
     uncensored = censoring.at(times, "times")

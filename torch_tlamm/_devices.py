@@ -1,0 +1,104 @@
+"""Which route a device's work takes, and how its arithmetic is kept exact."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+KERNELS = os.environ.get("TORCH_TLAMM_KERNELS") != "0"  # or else torch also solves the working sets
+AS_DEVICE = os.environ.get("TORCH_TLAMM_AS_DEVICE") == "1"  # the CPU takes a GPU's route
+CPU = torch.device("cpu")
+
+
+def kernels_allowed() -> bool:
+    return KERNELS
+
+
+def on_host(device: torch.device) -> bool:
+    """Whether the kernels read this device's tensors where they lie."""
+    return KERNELS and not AS_DEVICE and (device == CPU or device.type == "cpu")  # the first test is the quick one
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):  # Apple's MPS, and some Intel GPUs
+        return False
+    return True
+
+
+def move(values: Tensor, device: torch.device) -> Tensor:
+    """The values on the device, narrowed to float32 first if it has no float64."""
+    if values.dtype == torch.float64 and not has_float64(device):
+        values = values.float()
+    return values.to(device)
+
+
+def without_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast(device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Matrix products with all of float32's digits, whatever autocast or TF32 allow: a KKT test needs them."""
+    with _TF32_PAUSE, without_autocast(device):
+        yield
+
+
+class _Tf32Pause:
+    """The setting is global, so the first thread in lifts it and the last one out puts it back."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.overall = "highest"
+        self.by_backend: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if self.users == 1:
+                self._lift()
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self._restore()
+
+    def _lift(self) -> None:
+        self.by_backend = [(backend, backend.fp32_precision) for backend in _backends()]
+        try:
+            self.overall = torch.get_float32_matmul_precision()
+        except RuntimeError:  # it was set by backend, and torch then refuses to sum it up
+            self.overall = "highest"
+        if self.overall != "highest":
+            torch.set_float32_matmul_precision("highest")
+        for backend, precision in self.by_backend:
+            if precision not in ("none", "ieee"):
+                backend.fp32_precision = "ieee"
+
+    def _restore(self) -> None:
+        if self.overall != "highest":
+            torch.set_float32_matmul_precision(self.overall)
+        for backend, precision in self.by_backend:
+            for setting in ("none", precision):  # with "none" it follows a wider setting, as it may have done before
+                if backend.fp32_precision != precision:
+                    backend.fp32_precision = setting
+
+
+@cache
+def _backends() -> list[Any]:
+    """Those with a precision of their own, which torch has from 2.9."""
+    if not hasattr(torch.backends, "fp32_precision"):
+        return []
+    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+
+_TF32_PAUSE = _Tf32Pause()

@@ -1,0 +1,217 @@
+"""Explicit vector arithmetic for kernels, where LLVM's own vectoriser leaves much of the processor idle.
+
+`across_lanes` runs a loop over contiguous memory several elements at a time. A *panel* holds `LANES` vectors side by
+side, so that a running sum, which is serial within a vector, advances in all of them at once.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partialmethod
+from itertools import product
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.errors import TypingError
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .._inputs import Array
+
+LANES = 8  # float64 values in a cache line, and in the widest vector register
+_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+
+
+def aligned_lines(lines: int, length: int) -> Array:
+    """Empty float64 lines that start on cache lines, each at least `length` long."""
+    length = -(-length // LANES) * LANES
+    raw = np.empty(lines * length + LANES - 1)
+    skipped = -raw.ctypes.data // raw.itemsize % LANES
+    return raw[skipped : skipped + lines * length].reshape(lines, length)
+
+
+def _arithmetic(builder: Any, instruction: str, left: Any, right: Any) -> Any:
+    """A product may fuse with a sum, but nothing is reordered."""
+    return getattr(builder, instruction)(left, right, flags=["contract"])
+
+
+def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(list(lanes)))
+
+
+def _splat(builder: Any, scalar: Any, width: int) -> Any:
+    return _shuffle(builder, builder.insert_element(ir.VectorType(_DOUBLE, 1)(None), scalar, _INDEX(0)), [0] * width)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), index)
+
+
+@intrinsic
+def at(context: Any, array: Any, *index: Any) -> Any:
+    """The address of an element of a row-major array, or a tuple of addresses if one index is a tuple."""
+    if array.layout != "C":
+        raise TypingError(f"Loops over addresses need a row-major array, got {array}.")
+    count = max((len(kind) for kind in index if isinstance(kind, types.BaseTuple)), default=0)
+    result = types.UniTuple(types.CPointer(array.dtype), count) if count else types.CPointer(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def choices(kind: Any, value: Any) -> list[Any]:
+            if isinstance(kind, types.BaseTuple):
+                return [choices(each, builder.extract_value(value, k))[0] for k, each in enumerate(kind)]
+            return [context.cast(builder, value, kind, types.intp)]
+
+        places = product(*map(choices, index, cgutils.unpack_tuple(builder, arguments[1])))
+        found = [_address(context, builder, array, arguments[0], list(place)) for place in places]
+        return context.make_tuple(builder, result, found) if count else found[0]
+
+    return result(array, types.StarArgTuple.from_types(index)), emit
+
+
+@intrinsic
+def read(context: Any, addresses: Any) -> Any:
+    """What lies at a tuple of addresses, as float64."""
+    result = types.UniTuple(types.float64, len(addresses))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loaded = map(builder.load, cgutils.unpack_tuple(builder, arguments[0]))
+        values = [context.cast(builder, each, addresses.dtype.dtype, types.float64) for each in loaded]
+        return context.make_tuple(builder, result, values)
+
+    return result(addresses), emit
+
+
+class Traced:
+    """What the body of an `across_lanes` loop computes with."""
+
+    def __init__(self, builder: Any, value: Any, address: Any = None) -> None:
+        self.builder, self.value, self.address = builder, value, address
+
+    def _apply(self, instruction: str, other: "Traced") -> "Traced":
+        return Traced(self.builder, _arithmetic(self.builder, instruction, self.value, other.value))
+
+    __add__, __sub__, __mul__ = (
+        partialmethod(_apply, "fadd"),
+        partialmethod(_apply, "fsub"),
+        partialmethod(_apply, "fmul"),
+    )
+
+    def store(self, new: "Traced") -> None:
+        self.builder.store(new.value, self.address, align=1)
+
+
+def _trace(builder: Any, kind: Any, value: Any, i: Any, width: int) -> Any:
+    """An operand at step i. An address gives its elements from there, and a float fills every lane."""
+    if isinstance(kind, types.BaseTuple):
+        return [_trace(builder, each, builder.extract_value(value, k), i, width) for k, each in enumerate(kind)]
+    if not isinstance(kind, types.CPointer):
+        return Traced(builder, _splat(builder, value, width))
+    real, bits = isinstance(kind.dtype, types.Float), kind.dtype.bitwidth
+    element = ir.IntType(bits) if not real else ir.FloatType() if bits == 32 else _DOUBLE
+    address = builder.bitcast(builder.gep(value, [i]), ir.VectorType(element, width).as_pointer())
+    widen = builder.fpext if real else builder.sitofp if kind.dtype.signed else builder.uitofp
+    return Traced(builder, widen(builder.load(address, align=1), ir.VectorType(_DOUBLE, width)), address)
+
+
+def across_lanes(body: Callable[..., list[Traced] | None]) -> Any:
+    """Make `loop(length, *operands)` for kernels from a body for one step, which is traced at compile time.
+
+    Operands are addresses, float64 or tuples of them. The terms that the body returns are each summed over the loop.
+    """
+
+    def count_terms(operands: Any) -> int:
+        builder = ir.IRBuilder(ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "_").append_basic_block())
+
+        def blank(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return [blank(each) for each in kind]
+            return Traced(builder, _DOUBLE(0), _DOUBLE.as_pointer()(None))
+
+        return len(body(*map(blank, operands)) or ())
+
+    def loop(context: Any, length: Any, *operands: Any) -> Any:
+        result = types.UniTuple(types.float64, count_terms(operands))
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def run(begin: Any, end: Any, width: int, starts: list[Any]) -> list[Any]:
+                sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+                with cgutils.for_range_slice(builder, begin, end, end.type(width)) as (i, _):
+                    terms = body(*_trace(builder, signature.args[1], arguments[1], i, width))
+                    for total, term in zip(sums, terms or (), strict=True):
+                        builder.store(_arithmetic(builder, "fadd", builder.load(total), term.value), total)
+                return [_fold(builder, builder.load(total)) for total in sums]
+
+            width, length = 8 if "+avx512f" in context.codegen().magic_tuple()[2] else 4, arguments[0]
+            whole = builder.and_(length, length.type(-width))
+            sums = run(length.type(0), whole, width, [ir.VectorType(_DOUBLE, width)(None)] * result.count)
+            sums = [builder.extract_element(each, _INDEX(0)) for each in run(whole, length, 1, sums)]
+            return context.make_tuple(builder, result, sums)
+
+        return result(types.intp, types.StarArgTuple.from_types(operands)), emit
+
+    return intrinsic(loop)
+
+
+def _fold(builder: Any, vector: Any) -> Any:
+    """The sum of the lanes, as a vector of one."""
+    while half := vector.type.count // 2:
+        vector = builder.fadd(_shuffle(builder, vector, range(half)), _shuffle(builder, vector, range(half, 2 * half)))
+    return vector
+
+
+@across_lanes
+def dots(lines: Any, vector: Any) -> list[Traced]:
+    return [line * vector for line in lines]
+
+
+@across_lanes
+def add_multiples(factors: Any, lines: Any, out: Any) -> None:
+    out.store(sum(map(operator.mul, factors, lines), out))
+
+
+class _Lanes(types.Type):
+    """One row of a panel. It adds to and subtracts from its like, and multiplies by a float."""
+
+
+_ROW, _ROW_IR = _Lanes("torch_tlamm_lanes"), ir.VectorType(_DOUBLE, LANES)
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _ROW_IR))
+
+
+def _define(operation: Any, instruction: str, left: Any) -> None:
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        return lambda a, b: _ROW if (a, b) == (left, _ROW) else None
+
+    @lower_builtin(operation, left, _ROW)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = arguments
+        return _arithmetic(builder, instruction, a if left == _ROW else _splat(builder, a, LANES), b)
+
+
+_define(operator.add, "fadd", _ROW)
+_define(operator.sub, "fsub", _ROW)
+_define(operator.mul, "fmul", types.float64)
+
+
+@intrinsic
+def panel(context: Any, lines: Any, line: Any) -> Any:
+    """One of `aligned_lines`, indexed by rows of `LANES` values."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, lines, arguments[0], [arguments[1], arguments[1].type(0)])
+        return builder.bitcast(address, _ROW_IR.as_pointer())
+
+    return types.CPointer(_ROW)(lines, types.intp), emit
+
+
+@intrinsic
+def zero_of(context: Any, values: Any) -> Any:
+    """The zero of a vector's or a panel's elements."""
+    return values.dtype(values), lambda context, *_: context.get_constant_null(values.dtype)
+
+
+@intrinsic
+def lane(context: Any, row: Any, index: Any) -> Any:
+    """One value of a panel's row."""
+    return types.float64(row, types.intp), lambda context, builder, _, arguments: builder.extract_element(*arguments)

@@ -1,0 +1,101 @@
+"""`Run`: an optimizer's way through the stages, for the optimizer itself and for the code that steers it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._inputs import wide_dtype
+from .._penalty.choose import make_penalty
+from .._penalty.formulas.lasso import LASSO
+from .._warnings import ConvergenceWarning, warn
+from .objective import Objective
+from .regularizer import Regularizer
+from .state import Progress, Settings
+
+_ADVICE = {
+    "diverged": "the objective keeps falling as unpenalised coefficients grow, so there is no finite answer. "
+    "Raise lam or gamma, set l1_ratio below 1, or drop the column that separates the outcomes.",
+    "stalled": "no step lowers the objective. The closure must give the same smooth loss on every call (no dropout, "
+    "one batch) with its true gradient; if it does, loosen tol or use float64.",
+}
+
+
+class Run:
+    """A view. All state lies in the optimizer's first parameter group, which is what a checkpoint keeps."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        self.optimizer = optimizer
+
+    @property
+    def settings(self) -> Settings:
+        return self.optimizer.param_groups[0]["settings"]
+
+    @property
+    def progress(self) -> Progress:
+        return self.optimizer.param_groups[0]["progress"]
+
+    @property
+    def in_last_stage(self) -> bool:
+        penalties = (make_penalty(group["penalty"], group["gamma"]) for group in self.optimizer.param_groups)
+        return self.progress["stage"] == 2 or not any(penalty.concavity for penalty in penalties)
+
+    @property
+    def tol(self) -> float:
+        """This stage's."""
+        return self.settings["tol"] if self.in_last_stage else self.settings["stage_one_tol"]
+
+    @property
+    def stage_is_over(self) -> bool:
+        on_kkt = self.settings["stop_on"] == "kkt"
+        return (self.progress["kkt_residual"] if on_kkt else self.progress["step_size"]) <= self.tol
+
+    @property
+    def may_advance(self) -> bool:
+        """Whether the optimizer starts stage two by itself once stage one is over."""
+        return self.settings["auto_advance"] and not self.in_last_stage and not self.progress["held"]
+
+    def advance(self) -> None:
+        if not self.in_last_stage:
+            self.progress.update({"stage": 2, "stage_steps": 0, "kkt_residual": math.inf})
+            self.restart()
+
+    def restart(self) -> None:
+        self.progress.update({"status": "running", "phi": self.settings["phi0"], "step_size": math.inf})
+        self.progress.update({"lowest_kkt": math.inf, "idle_steps": 0})
+        self.optimizer.state.clear()
+
+    def finish(self, status: str) -> None:
+        self.progress["status"] = status
+        if status in _ADVICE:
+            warn(f"TLAMM {status}: {_ADVICE[status]}", ConvergenceWarning)
+
+    def snapshot(self) -> dict[str, float]:
+        """What a monitor records after a step. Non-zeros are counted among penalised groups."""
+        params = [param for group in self.optimizer.param_groups if group["lam"] for param in group["params"]]
+        return {**self.progress["last_step"], "nonzeros": sum(int(param.count_nonzero()) for param in params)}
+
+    def objective(self, earlier: Objective | None = None) -> Objective:
+        """This stage's, over the parameters that can move."""
+        params: list[Tensor] = []
+        regularizers = []
+        for group in self.optimizer.param_groups:
+            penalty = make_penalty(group["penalty"], group["gamma"]) if self.progress["stage"] == 2 else LASSO
+            end = 0
+            for param in group["params"]:
+                end += param.numel()
+                if not (param.requires_grad and param.numel()):
+                    continue
+                if param.dtype != wide_dtype(param.dtype):
+                    raise TypeError(f"Backtracking needs float32 or float64 parameters, got {param.dtype}.")
+                lam = group["lam"]
+                if group["penalty_factor"] is not None:
+                    lam = lam * group["penalty_factor"][end - param.numel() : end].to(param.dtype).to(param.device)
+                params.append(param)
+                regularizers.append(Regularizer(penalty, lam * group["l1_ratio"], lam * (1 - group["l1_ratio"])))
+        if not params:
+            raise ValueError("No parameter requires a gradient, so there is nothing to optimise.")
+        objective = Objective(params, regularizers, getattr(self.optimizer, "distributed", False))
+        if earlier is not None:
+            objective.eps = earlier.eps
+        return objective

@@ -1,0 +1,1 @@
+"""A file for each penalty, named as users name it. A new file here is found by itself."""

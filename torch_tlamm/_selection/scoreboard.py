@@ -1,0 +1,144 @@
+"""Held-out scores for every gamma and lam: when a curve is given up, and which cell wins."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from .._cox.outcome import columns_of, restricted, risk_sets_of
+from .._inputs import Array
+from .._model.records import CVResult
+from .._solver.engines.base import Solution
+from .._solver.path.solver import PathSolver
+from ..metrics._concordance import count_pairs
+from .path import explain_stop
+
+_NEAR_TIE = 0.1  # share of the best gain over the null model by which the largest finite gamma may trail the Lasso
+
+# Overfitted models are by far the slowest to find, so a curve is given up...
+_COLLAPSED = 0.5  # ...at once, when its log-likelihood for each event is this far below its best
+_DECLINE_LAMS = 4  # ...or when that is a standard error below, so many lams past its best...
+_DECLINE_FALL = 0.75  # ...and with lam down by this factor, whatever the grid's spacing
+_SUNK_LAMS = 8  # ...or so many lams past its best, when either score is below the null model's or...
+_SUNK = 0.1  # ...this far below its best
+
+
+class Scoreboard:
+    """Held-out scores, filled in as the folds advance. Each is a ratio of sums over folds."""
+
+    def __init__(self, whole: PathSolver, parts: list[PathSolver], assigned: Array, scoring: str) -> None:
+        self.whole, self.parts, self.assigned, self.scoring = whole, parts, assigned, scoring
+        outcome = whole.problem.outcome
+        self.sums = np.full((len(parts), len(whole.paths), len(whole.lams)), np.nan)
+        self.filled = [0] * len(whole.paths)
+        self.stops: list[str] = []
+        self.failures: dict[int, str] = {}
+        if scoring == "likelihood":
+            weight = columns_of(outcome).weight
+            self.sizes = np.bincount(assigned, columns_of(outcome).event * (1.0 if weight is None else weight))
+        else:
+            self.held = [risk_sets_of(restricted(outcome, assigned == fold)) for fold in range(len(parts))]
+            self.sizes = np.array([count_pairs(np.zeros(len(outcome)), sets)[1] for sets in self.held])
+            if not self.sizes.any():
+                raise ValueError("No fold holds a comparable pair. Use fewer folds, or scoring='likelihood'.")
+        self.null = sum(self._held_out(fold, part.null) for fold, part in enumerate(parts)) / self.sizes.sum()
+
+    def _held_out(self, fold: int, solution: Solution) -> float:
+        part = self.parts[fold]
+        eta = part.set.log_hazard(solution.coef)
+        if self.scoring == "concordance":
+            return count_pairs(eta, self.held[fold])[0]
+        return solution.loss * part.problem.mass - self.whole.problem.engine.summed_loss(eta)[0]
+
+    def update(self, give_up: bool) -> None:
+        """Score what all folds have solved, and end each gamma everywhere once it has ended anywhere."""
+        ends = []
+        for g in range(len(self.filled)):
+            paths = [solver.paths[g] for solver in (self.whole, *self.parts)]
+            end = min(path.end for path in paths)
+            for i in range(self.filled[g], min(path.done for path in paths)):
+                self.sums[:, g, i] = [self._held_out(fold, path.solved[i]) for fold, path in enumerate(paths[1:])]
+                self.filled[g] = i + 1
+                if give_up and self._is_hopeless(g, i):
+                    end = i + 1
+                    break
+            ends.append(end)
+        for g, end in enumerate(self.whole.problem.matrix.agreed(ends)):
+            for fold, solver in enumerate((self.whole, *self.parts), -1):
+                solver.paths[g].dismiss(end)
+                if solver.paths[g].end == end:
+                    self._note_stop(g, fold, solver)
+
+    def _note_stop(self, g: int, fold: int, solver: PathSolver) -> None:
+        path = solver.paths[g]
+        if path.stop_reason in ("completed", "unneeded"):
+            return
+        where = "On all rows" if fold < 0 else f"In fold {fold}"
+        stop = f"{where}, with gamma={path.penalty.gamma:g}, {explain_stop(solver, path)}"
+        if stop not in self.stops:
+            self.stops.append(stop)
+        if path.failure is not None:
+            self.failures[g] = stop
+
+    def _is_hopeless(self, g: int, i: int) -> bool:
+        """Whether a gamma's curve, scored up to lam i, has left its best behind for good."""
+        curve = self.sums[:, g, : i + 1].sum(0) / self.sizes.sum()
+        best = int(curve.argmax())
+        if i - best >= _SUNK_LAMS and curve[i] < max(self.null, curve[best] - _SUNK):
+            return True
+        if self.scoring == "concordance":  # it is too rough a curve to trust an early dip
+            return False
+        drop, error = self._lead((g, best), (g, i))
+        well_past = i - best >= _DECLINE_LAMS and self.whole.lams[i] <= _DECLINE_FALL * self.whole.lams[best]
+        return drop > _COLLAPSED or (well_past and drop > error)
+
+    def _lead(self, cell: tuple[int, int], other: tuple[int, int]) -> tuple[float, float]:
+        """One cell's score less another's, and the standard error of that."""
+        gaps = self.sums[:, cell[0], cell[1]] - self.sums[:, other[0], other[1]]
+        return gaps.sum() / self.sizes.sum(), self._standard_errors(gaps[:, None, None]).item()
+
+    def _standard_errors(self, sums: Array) -> Array:
+        folds, total = len(self.parts), self.sizes.sum()
+        deviations = sums - sums.sum(0) / total * self.sizes[:, None, None]
+        return np.sqrt((deviations**2).sum(0) * folds / (folds - 1)) / total
+
+    def _steady(self, scores: Array, gain: float) -> Any:
+        """A large gamma drops features at almost no cost. A small one's scores are erratic, so it must win clearly."""
+        tops = [(g, int(np.nanargmax(row))) for g, row in enumerate(scores) if not np.isnan(row).all()]
+        held = tops.pop()
+        is_lasso = not self.whole.paths[held[0]].penalty.concavity
+        if tops and is_lasso and self._lead(tops[-1], held)[0] >= -_NEAR_TIE * max(gain, 0):
+            held = tops.pop()
+        clear_winners = [cell for cell in tops if operator.gt(*self._lead(cell, held))]
+        return max(clear_winners, key=lambda cell: scores[cell], default=held)
+
+    def result(self, rule: str) -> CVResult:
+        scores = self.sums.sum(0) / self.sizes.sum()
+        if np.isnan(scores).all():
+            raise ValueError(f"No lam could be scored in every fold. {self.stops[0]}")
+        errors = self._standard_errors(self.sums)
+        selected = np.full(scores.shape, np.nan)
+        for g, path in enumerate(self.whole.paths):
+            selected[g, : self.filled[g]] = [np.count_nonzero(path.solved[i].coef) for i in range(self.filled[g])]
+        best = np.unravel_index(np.nanargmax(scores), scores.shape)
+        if rule == "steady":
+            best = self._steady(scores, scores[best] - self.null)
+        elif rule == "1se":
+            near = scores >= scores[best] - errors[best]
+            fewest = near & (selected == selected[near].min())
+            best = np.unravel_index(np.where(fewest, scores, -np.inf).argmax(), scores.shape)
+        sizes = np.where(self.sizes > 0, self.sizes, np.nan)
+        return CVResult(
+            scoring=self.scoring,
+            lams=self.whole.lams,
+            gammas=np.array([path.penalty.gamma for path in self.whole.paths]),
+            scores=scores,
+            standard_errors=errors,
+            n_selected=selected,
+            fold_scores=self.sums / sizes[:, None, None],
+            folds=self.assigned,
+            null_score=float(self.null),
+            gamma_index=int(best[0]),
+            lam_index=int(best[1]),
+            stops=self.stops,
+        )

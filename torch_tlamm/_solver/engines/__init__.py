@@ -1,0 +1,1 @@
+"""The engines that solve a working set, behind the one interface in `base.py`."""

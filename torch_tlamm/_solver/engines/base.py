@@ -1,0 +1,118 @@
+"""What an engine is asked to solve, and what it answers."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._cox.risk_sets import RiskSets
+from ..._inputs import Array
+from ..._jit.formula import Number, formula
+from ..._penalty.base import Penalty
+from ..._penalty.formulas.lasso import LASSO
+
+STATUS, KKT, STEPS, LOSS = range(4)  # columns of a report
+MAX_NEWTON = 1500  # coefficients; beyond it the Hessian costs too much, and only LAMM steps are taken
+
+_POLISHED = 1e-9  # the tolerance of an unpenalised fit in float64, which Newton steps reach almost for free
+_SPARE = 8  # non-zeros that a stage two may gain in any case...
+_GROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
+
+
+class Columns(NamedTuple):
+    """k columns with rows in the problem's `order`: in `dense`, or else compressed in the other three."""
+
+    dense: Array  # (k, at least n)
+    values: Array
+    rows: Array
+    bounds: Array  # empty if dense
+
+    def as_dense(self, n: int) -> Array:
+        """(k, n), for the first n rows."""
+        if not len(self.bounds):
+            return self.dense[:, :n]
+        dense = np.zeros((len(self.bounds) - 1, n))
+        dense[np.arange(len(dense)).repeat(np.diff(self.bounds)), self.rows] = self.values
+        return dense
+
+
+class Subproblem(NamedTuple):
+    """The problem restricted to a working set of k columns."""
+
+    columns: Columns
+    spread: Array  # (k,) standard deviations: 1 when standardised
+    l1: Array  # (k,) per unit of lam
+    ridge: Array  # (k,) per unit of lam
+    offset: Array  # by position, for the rows that are in a risk set
+    mass: float
+    saturated: float  # the infimum of L
+    null: float  # L with all coefficients 0
+    tol: float
+    max_iter: int
+
+
+class Solution(NamedTuple):
+    """One stage's answer at one lam, over the first `len(coef)` columns of a working set."""
+
+    coef: Array
+    status: int
+    kkt: float
+    steps: int
+    loss: float
+
+
+class Answer(NamedTuple):
+    """One row for each lam."""
+
+    coefs: Array  # (lams, k)
+    residuals: Array  # (lams, positions): the gradient of the summed loss in the log-hazards
+    report: Array  # (lams, 4)
+
+    def rows(self, index: Array) -> "Answer":
+        return Answer(*(part[index] for part in self))
+
+    def solutions(self) -> list[Solution]:
+        pairs = zip(self.coefs, self.report.tolist(), strict=True)
+        return [Solution(coef, int(status), kkt, int(steps), loss) for coef, (status, kkt, steps, loss) in pairs]
+
+
+@formula
+def is_overgrown(nonzeros: Number, at_start: Number) -> Number:
+    """Whether a stage two has outgrown its Lasso. It is then fitting noise, which is slow, and the next is slower."""
+    return nonzeros > _GROWTH * at_start + _SPARE
+
+
+class Engine(ABC):
+    """Solves subproblems on one set of risk sets. Arguments and results are host arrays."""
+
+    in_float64: bool
+    takes_compressed: bool  # whether sparse columns should stay so
+    runs_in_threads: bool  # whether several engines gain by running side by side
+
+    def __init__(self, sets: RiskSets) -> None:
+        self.sets = sets
+
+    @abstractmethod
+    def summed_loss(self, log_hazard: Array, with_gradient: bool = False) -> tuple[float, Array]:
+        """For log-hazards by row; with the gradient by row if wanted."""
+
+    @abstractmethod
+    def solve(self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, threads: bool = False) -> Answer:
+        """One stage at each falling lam, from its row of `starts`, which may be overwritten.
+
+        Lams after one that diverged or was overgrown may be left RUNNING. With `threads`, it may use several.
+        """
+
+    @abstractmethod
+    def solve_lasso_path(self, sub: Subproblem, lams: Array, starts: Array, fresh: Array) -> Answer:
+        """Stage one at the last `len(fresh)` lams. Those flagged have no start, and draw on the rows before them."""
+
+    def polished(self, sub: Subproblem) -> Subproblem:
+        """The subproblem at a tolerance fit for an unpenalised answer."""
+        if not self.in_float64:
+            return sub
+        return sub._replace(tol=min(sub.tol, _POLISHED * sub.spread.max(initial=1)))
+
+    def refit(self, sub: Subproblem, start: Array) -> Answer:
+        """The unpenalised fit on all of a subproblem's columns."""
+        return self.solve(self.polished(sub), LASSO, np.zeros(1), start[None].copy())

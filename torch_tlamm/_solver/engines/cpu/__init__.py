@@ -1,0 +1,1 @@
+"""The compiled engine, in float64 on the host. `tensor.py` is the twin that tests it."""

@@ -1,0 +1,120 @@
+"""One step: trials along the Newton direction if there is one, then LAMM trials, until one is accepted."""
+
+import math
+
+from ...._cox import kernels as cox
+from ...._cox.risk_sets import RiskSets
+from ...._inputs import Array
+from ...._jit.compiler import kernel
+from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, propose, round_off
+from ...._penalty.compiled import CompiledPenalty, cost
+from ..base import Subproblem
+from .columns import set_log_hazard
+from .gradient import smooth_gradient
+from .newton import place_newton_trial
+from .vectors import blend, copy
+from .work import EPS, ETA, GRADIENT, L1, NEWTON_ETA, NO_HESSIAN, RIDGE, TRIAL, TRIAL_ETA, Progress, Work
+
+_HALVINGS = 8  # lengths tried along a Newton direction
+_LEAST_PHI = PHI0 / 1000  # in stage one, which may go on from the curvature just met
+_TINY_STEP = 1e-4  # squared; if even such a step leaves the kernels' range, the tensor engine must take over
+
+
+@kernel(inline=True)
+def take_step(
+    sets: RiskSets,
+    sub: Subproblem,
+    penalty: CompiledPenalty,
+    work: Work,
+    progress: Progress,
+    coef: Array,
+    length: float,
+) -> None:
+    """Move `coef` and set the loss there, which is infinite if no step can be taken."""
+    slack = round_off(abs(progress.loss) + 1, EPS)
+    loss = _search_newton(sets, sub, penalty, work, progress, coef, length, slack) if length else math.inf
+    if loss == math.inf:
+        _abandon_newton(progress, length > 0, sub.tol)
+        loss = _backtrack(sets, sub, penalty, work, progress, coef, slack)
+    if loss < math.inf:
+        copy(work.by_column[TRIAL], coef)
+        copy(work.by_row[TRIAL_ETA], work.by_row[ETA])
+    progress.loss = loss
+
+
+@kernel(inline=True)
+def _search_newton(
+    sets: RiskSets,
+    sub: Subproblem,
+    penalty: CompiledPenalty,
+    work: Work,
+    progress: Progress,
+    coef: Array,
+    length: float,
+    slack: float,
+) -> float:
+    """The loss at the first trial that does not raise F, or infinity."""
+    for halvings in range(_HALVINGS):
+        share = length / (1 << halvings)
+        rise = place_newton_trial(penalty, work.by_column, coef, work.members, progress.n_members, work.model, share)
+        blend(work.by_row[ETA], work.by_row[NEWTON_ETA], share, work.by_row[TRIAL_ETA])
+        loss = cox.loss(sets, work.by_row[TRIAL_ETA], work.state, work.scratch) / sub.mass
+        if rise + (loss - progress.loss) <= slack:
+            return loss
+    return math.inf
+
+
+@kernel(inner=True)
+def _abandon_newton(progress: Progress, was_tried: bool, tol: float) -> None:
+    """A failed direction's reach still counts at the end, where round-off alone can fail it."""
+    progress.n_members = NO_HESSIAN
+    progress.kkt_at_newton = math.inf
+    if was_tried:
+        progress.settled = 0
+    if not was_tried or progress.kkt > tol:
+        progress.reach = math.inf
+
+
+@kernel(inline=True)
+def _backtrack(
+    sets: RiskSets, sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array, slack: float
+) -> float:
+    """Raise phi until the majoriser holds, and return the loss there, or infinity."""
+    while progress.phi < MAX_PHI:
+        excess, squared = _place_lamm_trial(penalty, work.by_column, coef, progress.phi)
+        set_log_hazard(
+            sub.columns, work.by_column[TRIAL], sub.offset, work.listed, work.factors, work.by_row[TRIAL_ETA]
+        )
+        loss = cox.loss(sets, work.by_row[TRIAL_ETA], work.state, work.scratch) / sub.mass
+        excess += loss - progress.loss
+        accepted, may_shrink = judge(excess, progress.phi / 2 * squared, slack)
+        if accepted and may_shrink:
+            progress.phi = _lower_phi(progress.phi, 2 * excess / squared, penalty.concavity > 0)
+        if accepted or (loss == math.inf and squared < _TINY_STEP):
+            return loss
+        progress.phi *= PHI_GROWTH
+    return math.inf
+
+
+@kernel(inner=True)
+def _lower_phi(phi: float, curvature: float, stage_two: bool) -> float:
+    return max(PHI0, phi / PHI_GROWTH) if stage_two else max(_LEAST_PHI, curvature)
+
+
+@kernel(inner=True)
+def _place_lamm_trial(penalty: CompiledPenalty, by_column: Array, coef: Array, phi: float) -> tuple[float, float]:
+    """Returns the smooth penalty's rise less G's linear term, and the squared step."""
+    excess = squared = 0.0
+    for j in range(len(coef)):
+        old = coef[j]
+        new = 0.0
+        l1 = by_column[L1, j]
+        if old != 0 or abs(by_column[GRADIENT, j]) > l1:
+            ridge = by_column[RIDGE, j]
+            gradient = smooth_gradient(penalty, old, by_column[GRADIENT, j], l1, ridge)
+            new = propose(old, gradient, l1, phi)
+            rise = cost(penalty, abs(new), l1, ridge) - cost(penalty, abs(old), l1, ridge)
+            excess += rise - l1 * (abs(new) - abs(old)) - gradient * (new - old)
+            squared += (new - old) * (new - old)
+        by_column[TRIAL, j] = new
+    return excess, squared

@@ -1,0 +1,1 @@
+"""Solve along a list of lams on a working set of columns, and check the solutions against all of X."""

@@ -1,0 +1,35 @@
+"""`PenaltyPath`: one penalty's solutions along the lams, and why they end."""
+
+from ..._penalty.base import Penalty
+from ..engines.base import Solution
+
+LONGEST_WINDOW = 50  # lams solved between two passes over X
+
+
+class PenaltyPath:
+    """Solutions before `done` are final, and none is sought from `end` on."""
+
+    def __init__(self, penalty: Penalty, length: int) -> None:
+        self.penalty = penalty
+        self.solved: dict[int, Solution] = {}
+        self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
+        self.done = 0
+        self.end = length
+        self.window = LONGEST_WINDOW
+        self.stop_reason = "completed"
+        self.failure: Solution | None = None  # the solution at `end`, if that is why the path stopped
+
+    @property
+    def unfinished(self) -> bool:
+        return self.done < self.end
+
+    def stop(self, end: int, reason: str, failure: Solution | None = None) -> None:
+        if end < self.end:
+            self.end = end
+            self.done = min(self.done, end)
+            self.stop_reason = reason
+            self.failure = failure
+
+    def dismiss(self, end: int) -> None:
+        """The caller wants no more from `end` on."""
+        self.stop(end, "unneeded")

@@ -1,0 +1,240 @@
+"""`PathSolver`: one cohort's way down the lams. A round solves some on the working set, and screens all of X."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._inputs import Array
+from ..._penalty.base import Penalty
+from ..._penalty.formulas.lasso import LASSO
+from ..engines.base import STATUS, Answer, Solution, Subproblem, is_overgrown
+from ..problem import Problem
+from ..reweighting import reweight_on
+from ..scan import Scan
+from ..stopping import CONVERGED, MAX_ITER, RUNNING, STATUS_NAMES
+from .penalty_path import LONGEST_WINDOW, PenaltyPath
+from .screen import NEAR, Residuals, Screen, Violations
+from .working_set import WorkingSet
+
+_SHORTEST_WINDOW = 6  # lams
+_SPARSE_FALL = 0.45  # a window runs until lam has fallen by this factor...
+_DENSE_FALL = (
+    0.65  # ...or by this, with many non-zeros: solving then costs more, and a window's far end is often redone
+)
+_WINDOW_ELEMENTS = 1 << 21  # of residuals held for a window...
+_LEAST_HELD = 4  # ...but never fewer lams' than this
+_FEW = 48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
+_SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
+_ROOMY = 4  # a set this many times larger than a single Lasso's support has probably missed nothing
+_RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
+_SATURATED = 0.03  # share of the null deviance left, at which a path ends
+_LEAST_THRESHOLD = 1e-100  # stands in for 0
+_SAME_LAM = 1 - 1e-12  # the grid's first lam is the largest entry but for round-off
+
+
+class _Attempt(NamedTuple):
+    """Solved on the working set, and not yet screened."""
+
+    path: PenaltyPath
+    position: int
+    solution: Solution
+
+
+class PathSolver:
+    """The Lasso's path, and for each penalty a path that starts from it lam by lam.
+
+    Args:
+        alone: no other solver runs beside it, so it may use all threads itself.
+    """
+
+    def __init__(self, problem: Problem, scan: Scan, alone: bool = True) -> None:
+        self.problem = problem
+        self.alone = alone
+        self.set = WorkingSet(problem, scan)
+        self.lams = self._thresholds = np.empty(0)
+        self.lasso = PenaltyPath(LASSO, 0)
+        self.paths: list[PenaltyPath] = []
+        self.null = Solution(np.empty(0), CONVERGED, 0.0, 0, problem.null_loss)
+        self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
+        self._max_features: int | None = None
+        self._attempts: list[_Attempt] = []
+
+    def fit_unpenalised(self) -> Array:
+        """Fit the columns of factor 0, and return the residual whose products give the entry points."""
+        self.set.add(np.flatnonzero((self.set.factors == 0) & (self.set.scan.deviation > 0)))
+        answer = self.problem.engine.refit(self.set.subproblem(), np.zeros(len(self.set)))
+        self.null = answer.solutions()[0]
+        return self.problem.by_row(answer.residuals[0]) / self.problem.mass
+
+    def largest_entry(self) -> float:
+        """The smallest lam * l1_ratio at which every penalised coefficient is 0."""
+        return max(self.problem.matrix.gather(float(self.entry.max(initial=0))))
+
+    def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
+        """With `max_features` the lams are a path, which ends early rather than saturate."""
+        self.lams = lams
+        self._max_features = max_features
+        self._thresholds = np.maximum(lams * self.problem.settings.l1_ratio, _LEAST_THRESHOLD)
+        self.lasso = PenaltyPath(LASSO, len(lams))
+        self.paths = [PenaltyPath(each, len(lams)) for each in penalties]
+        if self.null.status == CONVERGED:
+            empty = range(np.count_nonzero(self._thresholds >= self.largest_entry() * _SAME_LAM))
+            self.lasso.drafts = {i: [self.null] for i in empty}
+            for path in (self.lasso, *self.paths):
+                path.solved = dict.fromkeys(empty, self.null)
+                path.done = len(empty)
+        priority = self.entry / self._thresholds[self._window_end(self.lasso, self.lasso.done) - 1]
+        near = (priority > NEAR).nonzero()[0]
+        self.set.add(self._most_urgent(near, priority[near]))
+
+    @property
+    def unfinished(self) -> bool:
+        return any(path.unfinished for path in self.paths)
+
+    def attempt(self) -> Screen:
+        """Solve a round on the working set."""
+        self._attempts = []
+        sub = self.set.subproblem()
+        if not self.lams[0]:
+            sub = self.problem.engine.polished(sub)
+        batches = [self._stage_one(sub, window)] if (window := self._lasso_window()) else []
+        ready = min(window.stop, len(self.lasso.drafts)) if self._may_speculate() else self.lasso.done
+        for path in self.paths:
+            wanted = [
+                i for i in range(path.done, min(ready, self._window_end(path, path.done))) if i not in path.solved
+            ]
+            if path.penalty.concavity and wanted:
+                batches.append(self._stage_two(sub, path, wanted))
+        return Screen(self.set, batches)
+
+    def review(self, found: Sequence[Violations]) -> None:
+        """Keep the solutions that hold on all of X."""
+        excess = reduce(np.maximum, (each.excess for each in found), np.zeros(len(self._attempts)))
+        # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
+        parts = self.problem.matrix.gather((excess, [attempt.solution for attempt in self._attempts]))
+        excess = reduce(np.maximum, (part[0] for part in parts))
+        done_before = {path: path.done for path, i, _ in self._attempts if i < self.lasso.done}
+        for (path, i, _), solution, outside in zip(self._attempts, parts[0][1], excess.tolist(), strict=True):
+            self._settle(path, i, solution, outside)
+        for path, done in done_before.items():
+            path.window = self._next_window(path, done)
+        for path in self.paths:
+            if not path.penalty.concavity:
+                path.solved = self.lasso.solved
+                self._advance(path)
+            path.stop(self.lasso.end, self.lasso.stop_reason, self.lasso.failure)
+
+    def newcomers(self, found: Sequence[Violations]) -> Array:
+        """The columns to add, for the solutions that failed and for the lams to come."""
+        columns = np.concatenate([np.empty(0, dtype=np.intp), *(each.columns for each in found)])
+        return self._most_urgent(columns, np.concatenate([np.empty(0), *(each.priority for each in found)]))
+
+    def _lasso_window(self) -> range:
+        """No further than two windows ahead of the paths that wait for it."""
+        begin = self.lasso.done
+        live = [path for path in self.paths if path.unfinished]
+        needed = max(self._window_end(path, self._window_end(path, path.done)) for path in live)
+        return range(begin, max(min(self._window_end(self.lasso, begin), needed), begin))
+
+    def _may_speculate(self) -> bool:
+        """Whether stage two should start from a Lasso that is not yet screened."""
+        width = self.problem.matrix.n_columns
+        size = len(self.set)
+        return width > _SPECULATE * size or width == size or (len(self.lams) == 1 and _ROOMY * self._nonzeros() < size)
+
+    def _window_end(self, path: PenaltyPath, begin: int) -> int:
+        if begin + 1 >= path.end:
+            return path.end
+        floor = self.lams[begin] * (_SPARSE_FALL if self._nonzeros() < _FEW else _DENSE_FALL)
+        length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), _SHORTEST_WINDOW)
+        held = max(_WINDOW_ELEMENTS // len(self.problem.offset), _LEAST_HELD)
+        return min(begin + min(length, path.window, held), path.end)
+
+    def _next_window(self, path: PenaltyPath, done_before: int) -> int:
+        """Where stage two keeps meeting new columns, a long window is wasted."""
+        if path is not self.lasso and self._is_overgrown(path, path.done - (path.done not in path.drafts)):
+            return 2 if self.alone else 1
+        stuck = path.done in path.drafts and path.done < self.lasso.done
+        return max(path.done - done_before + 2, 3) if stuck else LONGEST_WINDOW
+
+    def _is_overgrown(self, path: PenaltyPath, i: int) -> bool:
+        if i not in path.drafts:
+            return False
+        return is_overgrown(*(np.count_nonzero(each.drafts[i][-1].coef) for each in (path, self.lasso)))
+
+    def _nonzeros(self) -> int:
+        """Of the Lasso at the last lam tried."""
+        return int(np.count_nonzero(self.lasso.drafts.get(len(self.lasso.drafts) - 1, [self.null])[-1].coef))
+
+    def _stage_one(self, sub: Subproblem, window: range) -> Residuals:
+        lasso = self.lasso
+        known = range(max(window.start - 2, 0), window.start)  # a line through two gives the next start
+        starts = [lasso.solved[i].coef for i in known] + [lasso.drafts.get(i, [self.null])[-1].coef for i in window]
+        fresh = np.array([i not in lasso.drafts for i in window])
+        lams = self.lams[known.start : window.stop]
+        answer = self.problem.engine.solve_lasso_path(sub, lams, self.set.padded(starts), fresh)
+        return self._submit(lasso, window, answer)
+
+    def _stage_two(self, sub: Subproblem, path: PenaltyPath, wanted: list[int]) -> Residuals:
+        engine = self.problem.engine
+        starts = self.set.padded([self._stage_two_start(path, i) for i in wanted])
+        if self.problem.settings.reweighted:
+            answer = reweight_on(engine, sub, path.penalty, self.lams[wanted], starts)
+        else:
+            answer = engine.solve(sub, path.penalty, self.lams[wanted], starts, threads=self.alone)
+        return self._submit(path, wanted, answer)
+
+    def _stage_two_start(self, path: PenaltyPath, i: int) -> Array:
+        source = path if len(path.drafts.get(i, ())) >= _RESTARTS else self.lasso
+        return source.drafts[i][-1].coef
+
+    def _submit(self, path: PenaltyPath, positions: Sequence[int], answer: Answer) -> Residuals:
+        reached = (answer.report[:, STATUS] != RUNNING).nonzero()[0]
+        if len(reached) < len(positions):
+            answer = answer.rows(reached)
+            positions = [positions[row] for row in reached]
+        for i, solution in zip(positions, answer.solutions(), strict=True):
+            if path is self.lasso and i in path.drafts:
+                solution = solution._replace(steps=solution.steps + path.drafts[i][-1].steps)
+            self._attempts.append(_Attempt(path, i, solution))
+            if path is self.lasso or (i < self.lasso.done and solution.status == CONVERGED):
+                path.drafts.setdefault(i, []).append(solution)
+        coming = self._thresholds[self._window_end(path, positions[-1] + 1) - 1]
+        return Residuals(answer.residuals, self._thresholds.take(positions), float(coming))
+
+    def _settle(self, path: PenaltyPath, i: int, solution: Solution, outside: float) -> None:
+        """Keep a solution if no column outside the set violates it, or if it failed whatever they would do."""
+        final = not outside
+        # I-LAMM may have run out of reweightings for want of a column, so it is redone like a converged solution.
+        spent = self.problem.settings.reweighted and path is not self.lasso and solution.status == MAX_ITER
+        if solution.status != CONVERGED and not spent:
+            final = True
+            solution = solution._replace(kkt=max(solution.kkt, outside * self._thresholds.item(i)))
+        if path is self.lasso:
+            path.drafts[i][-1] = solution
+        rests_on_final = i == path.done if path is self.lasso else i < self.lasso.done
+        if final and rests_on_final and i < path.end:
+            path.solved[i] = solution
+            self._advance(path)
+
+    def _advance(self, path: PenaltyPath) -> None:
+        problem = self.problem
+        limit = self._max_features
+        while path.unfinished and path.done in path.solved:
+            solution = path.solved[path.done]
+            if solution.status != CONVERGED:
+                path.stop(path.done, STATUS_NAMES[solution.status], solution)
+            elif limit is not None and path is not self.lasso and np.count_nonzero(solution.coef) > limit:
+                path.stop(path.done, "max_features")
+            else:
+                path.done += 1
+                possible = problem.null_loss - problem.saturated_loss
+                if limit is not None and solution.loss - problem.saturated_loss < _SATURATED * possible:
+                    path.stop(path.done, "saturated")
+
+    def _most_urgent(self, columns: Array, priority: Array) -> Array:
+        """This rank's share of as many columns as a round may add."""
+        room = max(_FEW, self.set.store.cheap_columns(len(self.lams))) + self._nonzeros()
+        return self.set.strongest(columns, priority, room)

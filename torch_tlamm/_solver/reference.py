@@ -1,0 +1,110 @@
+"""The paper's plain algorithm on all columns, by `TLAMMOptimizer`."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._cox.loss import CoxPartialLikelihood
+from .._cox.outcome import mass_of
+from .._inputs import Array, to_numpy, to_tensor
+from .._optim.optimizer import TLAMMOptimizer
+from .._optim.run import Run
+from .._warnings import ConvergenceWarning
+from . import stopping
+from .design import Design
+from .engines.base import Solution
+from .path.working_set import WorkingSet
+from .problem import MAX_ITER, Problem
+from .reweighting import reweight
+
+_LOOK_AHEAD = 200  # steps between two looks at where Newton steps would lead
+_STATUS = {"converged": stopping.CONVERGED, "diverged": stopping.DIVERGED}
+
+
+class PlainFit(NamedTuple):
+    first: Solution
+    second: Solution
+    history: list[dict[str, float]]
+
+
+def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit:
+    """Both stages. The columns that either selects are added to the empty working set, which the solutions index."""
+    solver = _PlainSolver(problem, working, lam)
+    settings = problem.settings
+    penalty = settings.penalty
+    options = {"lam": lam, "l1_ratio": settings.l1_ratio, "penalty_factor": settings.factors, "tol": settings.tol}
+    first = second = solver.stage(penalty="lasso", **options)
+    if penalty.concavity and first.status == stopping.CONVERGED:
+        if settings.reweighted:
+            second = reweight(solver.weighted_lasso, penalty, lam * working.factors, first.coef, settings.tol)
+        else:
+            second = solver.stage(penalty=penalty.name, gamma=penalty.gamma, **options)
+    working.add(np.flatnonzero((first.coef != 0) | (second.coef != 0)))
+    one_stage = second is first
+    first = first._replace(coef=first.coef[working.index])
+    return PlainFit(first, first if one_stage else second._replace(coef=second.coef[working.index]), solver.history)
+
+
+class _PlainSolver:
+    """Each stage goes on from where the last one left the weight."""
+
+    def __init__(self, problem: Problem, working: WorkingSet, lam: float) -> None:
+        self.problem = problem
+        self.scan = scan = working.scan
+        self.lam = lam
+        matrix = problem.matrix
+        multiplier = np.divide(1.0, working.scales, out=np.zeros(matrix.width), where=scan.deviation > 0)
+        design = Design(matrix, mass_of(problem.outcome) / problem.mass, scan, scan.mean, multiplier)
+        self.weight = torch.zeros(matrix.width, dtype=matrix.dtype, device=matrix.device, requires_grad=True)
+        loss = CoxPartialLikelihood(problem.settings.ties)
+        offset = to_tensor(problem.offset, matrix.device, matrix.dtype)
+        self.closure, self.trial = design.closures(self.weight, lambda scores: loss(scores + offset, problem.outcome))
+        self.history: list[dict[str, float]] = []
+
+    def stage(self, **options: Any) -> Solution:
+        optimizer = TLAMMOptimizer([self.weight], **options)
+        optimizer.advance_stage()
+        run = Run(optimizer)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the fit gives its own
+            while not optimizer.finished and optimizer.n_steps < self.problem.settings.max_iter:
+                before = optimizer.n_steps
+                optimizer.step(self.closure, self.trial)
+                if optimizer.n_steps > before:
+                    self.history.append(run.snapshot())
+                if (optimizer.finished or optimizer.n_steps % _LOOK_AHEAD == 0) and self._would_diverge(run):
+                    run.finish("diverged")
+        objective = run.objective()
+        with torch.no_grad():
+            point = objective.evaluate(self.closure)
+            assert point is not None
+            reading = objective.read(point)
+        status = _STATUS.get(optimizer.status, stopping.MAX_ITER)
+        return Solution(self._coef(), status, reading.kkt, optimizer.n_steps, reading.loss)
+
+    def weighted_lasso(self, l1: Array, start: Array, tol: float) -> Solution:
+        """One of I-LAMM's, which the history counts as stage two. The weight is at `start` already."""
+        begin = len(self.history)
+        solution = self.stage(lam=1.0, penalty="lasso", penalty_factor=l1, tol=tol)
+        for row in self.history[begin:]:
+            row["stage"] = 2
+        return solution
+
+    def _would_diverge(self, run: Run) -> bool:
+        """LAMM steps crawl towards infinity, so ask where Newton steps on the present support would go."""
+        regularizer = run.objective().regularizers[0]
+        if not (regularizer.is_free(self.weight) & (self.weight != 0)).any():
+            return False
+        coef = self._coef()
+        support = WorkingSet(self.problem, self.scan)
+        support.add(np.flatnonzero(coef))
+        sub = support.subproblem()
+        l1 = np.broadcast_to(to_numpy(regularizer.l1), coef.shape)[support.index].astype(np.float64)
+        sub = sub._replace(l1=l1, ridge=sub.ridge * self.lam, max_iter=MAX_ITER)
+        answer = self.problem.engine.solve(sub, regularizer.penalty, np.ones(1), coef[None, support.index])
+        return answer.solutions()[0].status == stopping.DIVERGED
+
+    def _coef(self) -> Array:
+        return to_numpy(self.weight).astype(np.float64)

@@ -1,0 +1,65 @@
+"""When a stage ends, and why. Both engines use these tests; the KKT residual itself is in `_optim/lamm.py`.
+
+A coefficient is *free* where its penalty is flat and there is no ridge. Free coefficients that separate the events run
+off to infinity while their gradient vanishes, so the KKT test alone is fooled. Newton steps are not: on the way to
+infinity each moves the log-hazards by about 1. The *reach* of a Newton step is its largest move of a log-hazard.
+"""
+
+import math
+
+from .._jit.formula import Number, formula
+
+RUNNING = -1
+CONVERGED, MAX_ITER, DIVERGED = range(3)
+OUT_OF_RANGE = 3  # the kernels would lose digits, and call for the tensor engine
+STATUS_NAMES = ("converged", "max_iter", "diverged")
+
+NO_CURVATURE = 1e-12  # of the loss along a column, relative to its variance; round-off in float64
+
+_AT_REST = 0.02  # a Newton step with no more reach than this has arrived
+_ON_THE_MOVE = 0.5  # one with more reach than this...
+_VANISHED = 1e-6  # ...while the KKT residual in standard units is below this...
+_NOISE = 1000.0  # ...or below this many units of round-off, is a strike
+_STRIKES = 3  # in a row
+_SEPARATED = 0.01  # share of the null deviance left, below which free coefficients have separated the events
+_NEARLY_SEPARATED = 0.3  # the same share, which is enough when a log-hazard is also...
+_HUGE = 200.0  # ...this far from the mean
+_LONGEST_REACH = 4.0  # beyond it a quadratic says little about the likelihood
+
+
+@formula
+def deviance_left(loss: Number, saturated: float, null: float) -> Number:
+    """As a share of the null model's."""
+    return (loss - saturated) / (null - saturated)
+
+
+@formula
+def count_strikes(strikes: Number, any_free: Number, reach: Number, standard_kkt: Number, eps: float) -> Number:
+    """For how many steps in a row the gradient has vanished while Newton steps keep moving."""
+    vanished = standard_kkt < max(_VANISHED, _NOISE * eps)
+    moving = (reach > _ON_THE_MOVE) & (reach < math.inf)
+    return (strikes + 1) * (any_free & vanished & moving)
+
+
+@formula
+def has_diverged(strikes: Number, may_separate: Number, left: Number, farthest: Number) -> Number:
+    """`may_separate`: some coefficients are free, and the fit is not one that a Lasso's own could explain."""
+    separated = (left < _SEPARATED) | ((left < _NEARLY_SEPARATED) & (farthest > _HUGE))
+    return (strikes >= _STRIKES) | (may_separate & separated)
+
+
+@formula
+def has_lost_curvature(curvature: Number, variance: Number) -> Number:
+    """Whether a free coefficient is already so far out that the loss no longer feels it, and no step shows that."""
+    return curvature < 10 * NO_CURVATURE * variance
+
+
+@formula
+def has_converged(kkt: Number, tol: float, none_free: Number, reach: Number) -> Number:
+    return (kkt <= tol) & (none_free | (reach <= _AT_REST))
+
+
+@formula
+def trusted_reach(farthest: Number) -> Number:
+    """How far a Newton step may reach. It grows with the log-hazards, so that a divergence shows in few steps."""
+    return _LONGEST_REACH + farthest / 2

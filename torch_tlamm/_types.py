@@ -1,0 +1,26 @@
+"""The kinds of value that public functions take."""
+
+from typing import Any, Protocol, TypeAlias
+
+import torch
+from numpy.typing import ArrayLike
+
+
+class Frame(Protocol):
+    """A table with named columns, such as pandas' or Polars'."""
+
+    @property
+    def columns(self) -> Any: ...
+
+    def to_numpy(self) -> Any: ...
+
+
+class SparseArray(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocsc(self) -> Any: ...
+
+
+Values: TypeAlias = torch.Tensor | ArrayLike  # a tensor, array, series, list or scalar
+Features: TypeAlias = Values | Frame | SparseArray  # (rows, features)
+Device: TypeAlias = torch.device | str
