@@ -136,7 +136,7 @@ def test_misuse_is_named():
 
 
 def test_vectorised_exp_and_log_match_the_c_library():
-    both = numba.njit(lambda x, y: (vector_math.exp(x), _vector_math.log(y)))
+    both = numba.njit(lambda x, y: (vector_math.exp(x), vector_math.log(y)))
     x = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-1e-3, 1, 2001)])
     found = [both(each, math.exp(each)) for each in x]
     expected = [(math.exp(each), math.log(math.exp(each))) for each in x]

@@ -17,10 +17,15 @@ _NEAR_TIE = 0.1  # share of the best gain over the null model by which the large
 
 # Overfitted models are by far the slowest to find, so a curve is given up...
 _COLLAPSED = 0.5  # ...at once, when its log-likelihood for each event is this far below its best
-_DECLINE_LAMS = 4  # ...or when that is a standard error below, so many lams past its best...
+_DECLINE_LAMS = 4  # ...or when it has risen and fallen by a standard error, so many lams past its best...
 _DECLINE_FALL = 0.75  # ...and with lam down by this factor, whatever the grid's spacing
 _SUNK_LAMS = 8  # ...or so many lams past its best, when either score is below the null model's or...
 _SUNK = 0.1  # ...this far below its best
+_OUTCLASSED_LAMS = 2  # ...or only so many lams past its best, when a smaller gamma's leads that by...
+_OUTCLASSED = 3.0  # ...so many standard errors
+
+_RISING_STRIDE = 6  # lams tried in a round, beyond those scored...
+_FALLING_STRIDE = 2  # ...and the least once the curve is past its best
 
 
 class Scoreboard:
@@ -52,22 +57,44 @@ class Scoreboard:
 
     def update(self, give_up: bool) -> None:
         """Score what all folds have solved, and end each gamma everywhere once it has ended anywhere."""
-        ends = []
-        for g in range(len(self.filled)):
-            paths = [solver.paths[g] for solver in (self.whole, *self.parts)]
-            end = min(path.end for path in paths)
-            for i in range(self.filled[g], min(path.done for path in paths)):
-                self.sums[:, g, i] = [self._held_out(fold, path.solved[i]) for fold, path in enumerate(paths[1:])]
-                self.filled[g] = i + 1
-                if give_up and self._is_hopeless(g, i):
-                    end = i + 1
-                    break
-            ends.append(end)
-        for g, end in enumerate(self.whole.problem.matrix.agreed(ends)):
+        plans = [self._score_curve(g, give_up) for g in range(len(self.filled))]
+        for g, (end, horizon) in enumerate(self.whole.problem.matrix.agreed(plans)):
             for fold, solver in enumerate((self.whole, *self.parts), -1):
                 solver.paths[g].dismiss(end)
+                solver.paths[g].horizon = horizon
                 if solver.paths[g].end == end:
                     self._note_stop(g, fold, solver)
+
+    def _score_curve(self, g: int, give_up: bool) -> tuple[int, int]:
+        """Where a gamma's paths should end, and their horizon."""
+        paths = [solver.paths[g] for solver in (self.whole, *self.parts)]
+        end = min(path.end for path in paths)
+        for i in range(self.filled[g], min(path.done for path in paths)):
+            self.sums[:, g, i] = [self._held_out(fold, path.solved[i]) for fold, path in enumerate(paths[1:])]
+            self.filled[g] = i + 1
+            if give_up and self._is_hopeless(g, self.sums[:, g, : i + 1]):
+                return i + 1, i + 1
+        return self._look_ahead(g, end) if give_up and self.filled[g] else (end, end)
+
+    def _look_ahead(self, g: int, end: int) -> tuple[int, int]:
+        """Score the drafts too. One that overfits with some of the columns will do no better with all of them."""
+        sums = self.sums[:, g, : self.filled[g]]
+        for i in range(self.filled[g], end):
+            drafts = [part.paths[g].latest(i) for part in self.parts]
+            if any(draft is None for draft in drafts):
+                break
+            sums = np.column_stack([sums, [self._held_out(fold, draft) for fold, draft in enumerate(drafts) if draft]])
+            if self._is_hopeless(g, sums):
+                best = sums[:, sums.sum(0).argmax()]
+                contenders = [j for j in range(i) if operator.le(*self._lead(best, sums[:, j]))]
+                end = max(self.filled[g], max(contenders) + 1)
+                return end, end
+        seen = sums.shape[1]
+        peak = int(sums.sum(0).argmax())
+        if peak == seen - 1:
+            return end, seen + _RISING_STRIDE
+        patience = _OUTCLASSED_LAMS if self._is_outclassed(g, sums[:, peak]) else _DECLINE_LAMS
+        return end, max(peak + patience + 1, seen + _FALLING_STRIDE)
 
     def _note_stop(self, g: int, fold: int, solver: PathSolver) -> None:
         path = solver.paths[g]
@@ -80,21 +107,33 @@ class Scoreboard:
         if path.failure is not None:
             self.failures[g] = stop
 
-    def _is_hopeless(self, g: int, i: int) -> bool:
-        """Whether a gamma's curve, scored up to lam i, has left its best behind for good."""
-        curve = self.sums[:, g, : i + 1].sum(0) / self.sizes.sum()
+    def _is_hopeless(self, g: int, sums: Array) -> bool:
+        """Whether a curve of (folds, lams) sums has left its best behind for good."""
+        curve = sums.sum(0) / self.sizes.sum()
+        last = len(curve) - 1
         best = int(curve.argmax())
-        if i - best >= _SUNK_LAMS and curve[i] < max(self.null, curve[best] - _SUNK):
+        if last - best >= _SUNK_LAMS and curve[last] < max(self.null, curve[best] - _SUNK):
             return True
         if self.scoring == "concordance":  # it is too rough a curve to trust an early dip
             return False
-        drop, error = self._lead((g, best), (g, i))
-        well_past = i - best >= _DECLINE_LAMS and self.whole.lams[i] <= _DECLINE_FALL * self.whole.lams[best]
-        return drop > _COLLAPSED or (well_past and drop > error)
+        drop, error = self._lead(sums[:, best], sums[:, last])
+        if self._is_outclassed(g, sums[:, best]) and last - best >= _OUTCLASSED_LAMS:
+            return True
+        well_past = last - best >= _DECLINE_LAMS and self.whole.lams[last] <= _DECLINE_FALL * self.whole.lams[best]
+        found_signal = operator.gt(*self._lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
+        return drop > _COLLAPSED or (well_past and found_signal and drop > error)
 
-    def _lead(self, cell: tuple[int, int], other: tuple[int, int]) -> tuple[float, float]:
-        """One cell's score less another's, and the standard error of that."""
-        gaps = self.sums[:, cell[0], cell[1]] - self.sums[:, other[0], other[1]]
+    def _is_outclassed(self, g: int, best: Array) -> bool:
+        """Whether a smaller gamma is far ahead. A larger one's lead says little, as small gammas' curves may leap."""
+        if not g or not max(self.filled[:g]):
+            return False
+        rivals = self.sums[:, :g].reshape(len(best), -1)
+        lead, error = self._lead(rivals[:, np.nanargmax(rivals.sum(0))], best)
+        return lead > _OUTCLASSED * error
+
+    def _lead(self, sums: Array, others: Array) -> tuple[float, float]:
+        """One cell's score less another's, from their sums by fold, and the standard error of that."""
+        gaps = sums - others
         return gaps.sum() / self.sizes.sum(), self._standard_errors(gaps[:, None, None]).item()
 
     def _standard_errors(self, sums: Array) -> Array:
@@ -105,11 +144,12 @@ class Scoreboard:
     def _steady(self, scores: Array, gain: float) -> Any:
         """A large gamma drops features at almost no cost. A small one's scores are erratic, so it must win clearly."""
         tops = [(g, int(np.nanargmax(row))) for g, row in enumerate(scores) if not np.isnan(row).all()]
+        by_fold = np.moveaxis(self.sums, 0, -1)
         held = tops.pop()
         is_lasso = not self.whole.paths[held[0]].penalty.concavity
-        if tops and is_lasso and self._lead(tops[-1], held)[0] >= -_NEAR_TIE * max(gain, 0):
+        if tops and is_lasso and self._lead(by_fold[tops[-1]], by_fold[held])[0] >= -_NEAR_TIE * max(gain, 0):
             held = tops.pop()
-        clear_winners = [cell for cell in tops if operator.gt(*self._lead(cell, held))]
+        clear_winners = [cell for cell in tops if operator.gt(*self._lead(by_fold[cell], by_fold[held]))]
         return max(clear_winners, key=lambda cell: scores[cell], default=held)
 
     def result(self, rule: str) -> CVResult:

@@ -15,8 +15,8 @@ STATUS, KKT, STEPS, LOSS = range(4)  # columns of a report
 MAX_NEWTON = 1500  # coefficients; beyond it the Hessian costs too much, and only LAMM steps are taken
 
 _POLISHED = 1e-9  # the tolerance of an unpenalised fit in float64, which Newton steps reach almost for free
-_SPARE = 8  # non-zeros that a stage two may gain in any case...
-_GROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
+_CROWD = 50  # coefficients...
+_EVENTS_A_COEFFICIENT = 10  # ...with fewer events for each than the usual rule of thumb
 
 
 class Columns(NamedTuple):
@@ -49,6 +49,7 @@ class Subproblem(NamedTuple):
     null: float  # L with all coefficients 0
     tol: float
     max_iter: int
+    patience: int  # steps of a stage two, after which the caller wants to see it before the next lam is tried
 
 
 class Solution(NamedTuple):
@@ -77,9 +78,9 @@ class Answer(NamedTuple):
 
 
 @formula
-def is_overgrown(nonzeros: Number, at_start: Number) -> Number:
-    """Whether a stage two has outgrown its Lasso. It is then fitting noise, which is slow, and the next is slower."""
-    return nonzeros > _GROWTH * at_start + _SPARE
+def is_crowded(coefficients: Number, events: int) -> Number:
+    """Whether a stage two has so many coefficients that its basins are countless and all alike, so that any will do."""
+    return (coefficients > _CROWD) & (coefficients * _EVENTS_A_COEFFICIENT > events)
 
 
 class Engine(ABC):
@@ -100,7 +101,7 @@ class Engine(ABC):
     def solve(self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, threads: bool = False) -> Answer:
         """One stage at each falling lam, from its row of `starts`, which may be overwritten.
 
-        Lams after one that diverged or was overgrown may be left RUNNING. With `threads`, it may use several.
+        Lams after one that diverged or was crowded, or that took more than `patience` steps, may be left RUNNING. With `threads`, it may use several.
         """
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from ..._penalty.base import Penalty
 from ..engines.base import Solution
+from ..stopping import CONVERGED
 
 LONGEST_WINDOW = 50  # lams solved between two passes over X
 
@@ -15,6 +16,7 @@ class PenaltyPath:
         self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
         self.done = 0
         self.end = length
+        self.horizon = length  # the caller wants to see the lams before it, before any from it on is tried
         self.window = LONGEST_WINDOW
         self.stop_reason = "completed"
         self.failure: Solution | None = None  # the solution at `end`, if that is why the path stopped
@@ -22,6 +24,11 @@ class PenaltyPath:
     @property
     def unfinished(self) -> bool:
         return self.done < self.end
+
+    def latest(self, i: int) -> Solution | None:
+        """The last attempt at a lam, if it converged. It may yet lack columns."""
+        solution = self.solved.get(i) or self.drafts.get(i, [None])[-1]
+        return solution if solution and solution.status == CONVERGED else None
 
     def stop(self, end: int, reason: str, failure: Solution | None = None) -> None:
         if end < self.end:

@@ -27,7 +27,7 @@ def open_solvers(problems: Sequence[Problem]) -> list[PathSolver]:
 
 def rounds(solvers: Sequence[PathSolver]) -> Iterator[None]:
     """Advance the solvers to their ends, pausing after each round. A caller may dismiss paths in the pauses."""
-    while live := [solver for solver in solvers if solver.unfinished]:
+    while live := [solver for solver in solvers if solver.has_work]:
         problem = live[0].problem
         large = sum(len(solver.set) for solver in live) * problem.matrix.n_rows > _WORTH_THREADS
         screens = in_threads(PathSolver.attempt, live, worthwhile=large and problem.engine.runs_in_threads)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs import Array
-from ..._penalty.base import Penalty
+from ..._penalty.base import Penalty, is_flat
 from ..._penalty.formulas.lasso import LASSO
-from ..engines.base import STATUS, Answer, Solution, Subproblem, is_overgrown
+from ..engines.base import STATUS, Answer, Solution, Subproblem, is_crowded
 from ..problem import Problem
 from ..reweighting import reweight_on
 from ..scan import Scan
@@ -20,15 +20,17 @@ from .working_set import WorkingSet
 
 _SHORTEST_WINDOW = 6  # lams
 _SPARSE_FALL = 0.45  # a window runs until lam has fallen by this factor...
-_DENSE_FALL = (
-    0.65  # ...or by this, with many non-zeros: solving then costs more, and a window's far end is often redone
-)
+_DENSE_FALL = 0.65  # ...or by this with many non-zeros, when solving costs more and the far end is often redone
 _WINDOW_ELEMENTS = 1 << 21  # of residuals held for a window...
 _LEAST_HELD = 4  # ...but never fewer lams' than this
 _FEW = 48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
 _SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
 _ROOMY = 4  # a set this many times larger than a single Lasso's support has probably missed nothing
 _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
+_SPARE = 8  # non-zeros that a stage two may gain in any case...
+_GROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
+_MOST_OF_X = 0.2  # share of the columns, from which a crowded stage two would call for nearly all, a few a round
+_PATIENCE = 40  # steps; a fold's stage two that takes more may be overfitting, so its score is awaited
 _SATURATED = 0.03  # share of the null deviance left, at which a path ends
 _LEAST_THRESHOLD = 1e-100  # stands in for 0
 _SAME_LAM = 1 - 1e-12  # the grid's first lam is the largest entry but for round-off
@@ -93,18 +95,23 @@ class PathSolver:
     def unfinished(self) -> bool:
         return any(path.unfinished for path in self.paths)
 
+    @property
+    def has_work(self) -> bool:
+        """Whether a path is unfinished, and not waiting at its horizon."""
+        return any(path.done < min(path.end, path.horizon) for path in self.paths)
+
     def attempt(self) -> Screen:
         """Solve a round on the working set."""
         self._attempts = []
         sub = self.set.subproblem()
         if not self.lams[0]:
             sub = self.problem.engine.polished(sub)
+        if not self.alone:
+            sub = sub._replace(patience=_PATIENCE)
         batches = [self._stage_one(sub, window)] if (window := self._lasso_window()) else []
         ready = min(window.stop, len(self.lasso.drafts)) if self._may_speculate() else self.lasso.done
         for path in self.paths:
-            wanted = [
-                i for i in range(path.done, min(ready, self._window_end(path, path.done))) if i not in path.solved
-            ]
+            wanted = [i for i in self._next_lams(path) if i < ready and i not in path.solved]
             if path.penalty.concavity and wanted:
                 batches.append(self._stage_two(sub, path, wanted))
         return Screen(self.set, batches)
@@ -135,7 +142,7 @@ class PathSolver:
         """No further than two windows ahead of the paths that wait for it."""
         begin = self.lasso.done
         live = [path for path in self.paths if path.unfinished]
-        needed = max(self._window_end(path, self._window_end(path, path.done)) for path in live)
+        needed = max(min(self._window_end(path, self._window_end(path, path.done)), path.horizon) for path in live)
         return range(begin, max(min(self._window_end(self.lasso, begin), needed), begin))
 
     def _may_speculate(self) -> bool:
@@ -152,6 +159,9 @@ class PathSolver:
         held = max(_WINDOW_ELEMENTS // len(self.problem.offset), _LEAST_HELD)
         return min(begin + min(length, path.window, held), path.end)
 
+    def _next_lams(self, path: PenaltyPath) -> range:
+        return range(path.done, min(self._window_end(path, path.done), path.horizon))
+
     def _next_window(self, path: PenaltyPath, done_before: int) -> int:
         """Where stage two keeps meeting new columns, a long window is wasted."""
         if path is not self.lasso and self._is_overgrown(path, path.done - (path.done not in path.drafts)):
@@ -160,9 +170,20 @@ class PathSolver:
         return max(path.done - done_before + 2, 3) if stuck else LONGEST_WINDOW
 
     def _is_overgrown(self, path: PenaltyPath, i: int) -> bool:
+        """Whether a stage two has outgrown its Lasso. It is then fitting noise, which is slow, and the next is slower."""
         if i not in path.drafts:
             return False
-        return is_overgrown(*(np.count_nonzero(each.drafts[i][-1].coef) for each in (path, self.lasso)))
+        grown, at_start = (np.count_nonzero(each.drafts[i][-1].coef) for each in (path, self.lasso))
+        return grown > _GROWTH * at_start + _SPARE
+
+    def _is_crowded(self, path: PenaltyPath, i: int) -> bool:
+        """Whether the last draft at a lam is, counting the coefficients that its penalty no longer holds back."""
+        if i not in path.drafts:
+            return False
+        coef = path.drafts[i][-1].coef
+        l1 = self._thresholds[i] * self.set.factor[: len(coef)]
+        free = is_flat(np.abs(coef), l1, path.penalty.plateau) & (l1 > 0)
+        return is_crowded(np.count_nonzero(free), len(self.problem.sets.events))
 
     def _nonzeros(self) -> int:
         """Of the Lasso at the last lam tried."""
@@ -187,8 +208,8 @@ class PathSolver:
         return self._submit(path, wanted, answer)
 
     def _stage_two_start(self, path: PenaltyPath, i: int) -> Array:
-        source = path if len(path.drafts.get(i, ())) >= _RESTARTS else self.lasso
-        return source.drafts[i][-1].coef
+        ill_posed = len(path.drafts.get(i, ())) >= _RESTARTS or self._is_crowded(path, i)
+        return (path if ill_posed else self.lasso).drafts[i][-1].coef
 
     def _submit(self, path: PenaltyPath, positions: Sequence[int], answer: Answer) -> Residuals:
         reached = (answer.report[:, STATUS] != RUNNING).nonzero()[0]
@@ -237,4 +258,8 @@ class PathSolver:
     def _most_urgent(self, columns: Array, priority: Array) -> Array:
         """This rank's share of as many columns as a round may add."""
         room = max(_FEW, self.set.store.cheap_columns(len(self.lams))) + self._nonzeros()
+        if any(self._is_crowded(path, path.done) for path in self.paths if path.unfinished):
+            if len(self.set) > _MOST_OF_X * self.problem.matrix.n_columns:
+                return self.set.to_lam.nonzero()[0]
+            room = max(room, len(self.set))
         return self.set.strongest(columns, priority, room)

@@ -112,4 +112,5 @@ class WorkingSet:
             null=problem.null_loss,
             tol=settings.tol,
             max_iter=settings.max_iter,
+            patience=settings.max_iter,
         )

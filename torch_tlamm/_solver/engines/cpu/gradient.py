@@ -18,12 +18,13 @@ from .work import DUE, GRADIENT, IS_MEMBER, L1, LAST_RESIDUAL, PATTERN, RESIDUAL
 
 _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
+_LAX_ALIGNMENT = 0.03  # ...and in a crowded one, where any basin will do
 
 
 @kernel(inline=True)
 def take_gradient(sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array) -> None:
     residual = work.by_row[RESIDUAL]
-    alignment = _WARY_ALIGNMENT if penalty.concavity else _ALIGNMENT
+    alignment = _LAX_ALIGNMENT if progress.crowded else _WARY_ALIGNMENT if penalty.concavity else _ALIGNMENT
     progress.drift += distance(residual, work.by_row[LAST_RESIDUAL]) * alignment / sub.mass
     everything = changed = progress.steps == 0
     while True:

@@ -11,6 +11,8 @@ from ...stopping import NO_CURVATURE
 from .work import GRADIENT, L1, MODEL_COEF, MODEL_GRADIENT, MODEL_L1, MODEL_RIDGE, MODEL_VARIANCE, RIDGE, SPREAD
 
 _ROUNDS = 20  # of sweeps and a linear solve
+_FEW_ROUNDS = 2  # in stage two with more than...
+_LARGE = 100  # ...so many members. A linear solve there stops at the first change of piece, and gains little
 _SWEEPS = 4  # a linear solve costs as much as this many sweeps...
 _MEMBERS_A_SWEEP = 6  # ...and one more for every so many members
 
@@ -42,7 +44,7 @@ def minimise_model(
     Coordinate descent finds the signs, and a linear solve takes over where it would crawl. `cholesky` and `support` are
     scratch space.
     """
-    for rounds in range(_ROUNDS):
+    for rounds in range(_FEW_ROUNDS if penalty.concavity and size > _LARGE else _ROUNDS):
         arrived = _descend_by_coordinates(penalty, hessian, model, size, goal)
         if arrived and (rounds or not exact):
             break

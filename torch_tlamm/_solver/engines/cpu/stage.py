@@ -2,6 +2,7 @@
 
 Stage one is convex, so any descent gives the same answer and Newton steps are the rule. Stage two takes the plain
 algorithm's own LAMM steps until their pattern of signs and penalty pieces settles, so that it ends in the same basin.
+A crowded one takes them with momentum, since its Hessians are large and its pattern never settles.
 """
 
 import math
@@ -14,13 +15,13 @@ from ...._optim.lamm import PHI0
 from ...._penalty.compiled import CompiledPenalty
 from ... import stopping
 from ...stopping import CONVERGED, DIVERGED, MAX_ITER, OUT_OF_RANGE, RUNNING
-from ..base import KKT, LOSS, STATUS, STEPS, Subproblem, is_overgrown
+from ..base import KKT, LOSS, STATUS, STEPS, Subproblem, is_crowded
 from .columns import set_log_hazard
 from .gradient import take_gradient
 from .hessian import has_lost_a_free_member
 from .newton import aim_newton_step
 from .step import take_step
-from .vectors import copy, count_nonzero, largest_gap
+from .vectors import copy, largest_gap
 from .work import EPS, ETA, L1, LAST_PATTERN, NO_HESSIAN, PATTERN, RESIDUAL, RIDGE, Progress, Work
 
 _TALL = 20_000  # rows, beyond which panels leave the cache and a Hessian for a single lam is expensive
@@ -48,14 +49,13 @@ def solve(
         index = row + len(lams) - len(report)
         coef = coefs[index]
         _start(sub.l1, sub.ridge, work.by_column, lams, coefs, index, fresh[row])
-        at_start = count_nonzero(coef)
         status = _descend(sets, sub, penalty, work, progress, coef, coefs[index - 1])
         report[row, STATUS] = status
         report[row, KKT] = progress.kkt
         report[row, STEPS] = progress.steps
         report[row, LOSS] = progress.loss
         copy(work.by_row[RESIDUAL], residuals[row])
-        if status == DIVERGED or (penalty.concavity and is_overgrown(count_nonzero(coef), at_start)):
+        if status == DIVERGED or progress.crowded or (penalty.concavity and progress.steps > sub.patience):
             return
         copy(work.by_column[PATTERN], work.by_column[LAST_PATTERN])
         if penalty.concavity and status != CONVERGED:
@@ -94,6 +94,7 @@ def _descend(
     progress.loss = cox.loss(sets, work.by_row[ETA], work.state, work.scratch) / sub.mass
     while progress.loss < math.inf and cox.gradient(sets, work.state, work.scratch, work.by_row[RESIDUAL]):
         take_gradient(sub, penalty, work, progress, coef)
+        progress.crowded = penalty.concavity > 0 and is_crowded(progress.n_free, len(sets.events))
         status = _verdict(sub, penalty, work, progress, coef)
         if status != RUNNING:
             return status
@@ -109,7 +110,8 @@ def _reset(progress: Progress, stage_two: bool) -> None:
     progress.phi = PHI0
     progress.kkt = progress.kkt_at_newton = progress.reach = math.inf
     progress.drift = 0.0
-    progress.steps = progress.settled = progress.strikes = 0
+    progress.steps = progress.settled = progress.strikes = progress.momentum_steps = 0
+    progress.crowded = False
     progress.n_inherited = progress.n_members if stage_two else NO_HESSIAN
     if stage_two:
         progress.n_members = NO_HESSIAN

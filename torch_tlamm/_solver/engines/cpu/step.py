@@ -5,7 +5,7 @@ import math
 from ...._cox import kernels as cox
 from ...._cox.risk_sets import RiskSets
 from ...._inputs import Array
-from ...._jit.compiler import kernel
+from ...._jit.compiler import keep_small, kernel
 from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, propose, round_off
 from ...._penalty.compiled import CompiledPenalty, cost
 from ..base import Subproblem
@@ -13,10 +13,11 @@ from .columns import set_log_hazard
 from .gradient import smooth_gradient
 from .newton import place_newton_trial
 from .vectors import blend, copy
-from .work import EPS, ETA, GRADIENT, L1, NEWTON_ETA, NO_HESSIAN, RIDGE, TRIAL, TRIAL_ETA, Progress, Work
+from .work import EPS, ETA, GRADIENT, L1, LAST_MOVE, NEWTON_ETA, NO_HESSIAN, RIDGE, TRIAL, TRIAL_ETA, Progress, Work
 
 _HALVINGS = 8  # lengths tried along a Newton direction
 _LEAST_PHI = PHI0 / 1000  # in stage one, which may go on from the curvature just met
+_MOMENTUM_LAG = 3  # as in Nesterov's k / (k + 3)
 _TINY_STEP = 1e-4  # squared; if even such a step leaves the kernels' range, the tensor engine must take over
 
 
@@ -70,6 +71,7 @@ def _abandon_newton(progress: Progress, was_tried: bool, tol: float) -> None:
     progress.n_members = NO_HESSIAN
     progress.kkt_at_newton = math.inf
     if was_tried:
+        progress.momentum_steps = 0
         progress.settled = 0
     if not was_tried or progress.kkt > tol:
         progress.reach = math.inf
@@ -79,32 +81,51 @@ def _abandon_newton(progress: Progress, was_tried: bool, tol: float) -> None:
 def _backtrack(
     sets: RiskSets, sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array, slack: float
 ) -> float:
-    """Raise phi until the majoriser holds, and return the loss there, or infinity."""
+    """Raise phi until the majoriser holds, and return the loss there, or infinity.
+
+    A trial with momentum comes first in a crowded stage two. It need only lower F.
+    """
     while progress.phi < MAX_PHI:
-        excess, squared = _place_lamm_trial(penalty, work.by_column, coef, progress.phi)
-        set_log_hazard(
-            sub.columns, work.by_column[TRIAL], sub.offset, work.listed, work.factors, work.by_row[TRIAL_ETA]
-        )
+        momentum = progress.momentum_steps / (progress.momentum_steps + _MOMENTUM_LAG)
+        rise, excess, squared = _place_lamm_trial(penalty, work.by_column, coef, progress.phi, momentum)
+        trial = work.by_column[TRIAL]
+        set_log_hazard(sub.columns, trial, sub.offset, work.listed, work.factors, work.by_row[TRIAL_ETA])
         loss = cox.loss(sets, work.by_row[TRIAL_ETA], work.state, work.scratch) / sub.mass
-        excess += loss - progress.loss
-        accepted, may_shrink = judge(excess, progress.phi / 2 * squared, slack)
-        if accepted and may_shrink:
-            progress.phi = _lower_phi(progress.phi, 2 * excess / squared, penalty.concavity > 0)
-        if accepted or (loss == math.inf and squared < _TINY_STEP):
+        if _is_accepted(progress, penalty.concavity > 0, loss - progress.loss, rise, excess, squared, slack):
+            progress.momentum_steps = (progress.momentum_steps + 1) * progress.crowded
             return loss
-        progress.phi *= PHI_GROWTH
+        if loss == math.inf and squared < _TINY_STEP:
+            break
     return math.inf
 
 
 @kernel(inner=True)
-def _lower_phi(phi: float, curvature: float, stage_two: bool) -> float:
-    return max(PHI0, phi / PHI_GROWTH) if stage_two else max(_LEAST_PHI, curvature)
+def _is_accepted(
+    progress: Progress, stage_two: bool, loss_rise: float, rise: float, excess: float, squared: float, slack: float
+) -> bool:
+    """Judge a trial, and set phi and the momentum for the next."""
+    if progress.momentum_steps:
+        accepted = loss_rise + rise < 0
+        progress.momentum_steps *= accepted
+        return accepted
+    excess += loss_rise
+    accepted, may_shrink = judge(excess, progress.phi / 2 * squared, slack)
+    if not accepted:
+        progress.phi *= PHI_GROWTH
+    elif may_shrink and not stage_two:
+        progress.phi = max(_LEAST_PHI, 2 * excess / squared)
+    elif may_shrink:
+        progress.phi = max(PHI0, progress.phi / PHI_GROWTH)
+    return accepted
 
 
 @kernel(inner=True)
-def _place_lamm_trial(penalty: CompiledPenalty, by_column: Array, coef: Array, phi: float) -> tuple[float, float]:
-    """Returns the smooth penalty's rise less G's linear term, and the squared step."""
-    excess = squared = 0.0
+def _place_lamm_trial(
+    penalty: CompiledPenalty, by_column: Array, coef: Array, phi: float, momentum: float
+) -> tuple[float, float, float]:
+    """Returns the penalty's rise, the smooth penalty's less G's linear term, and the squared step."""
+    keep_small()
+    rise = excess = squared = 0.0
     for j in range(len(coef)):
         old = coef[j]
         new = 0.0
@@ -112,9 +133,12 @@ def _place_lamm_trial(penalty: CompiledPenalty, by_column: Array, coef: Array, p
         if old != 0 or abs(by_column[GRADIENT, j]) > l1:
             ridge = by_column[RIDGE, j]
             gradient = smooth_gradient(penalty, old, by_column[GRADIENT, j], l1, ridge)
-            new = propose(old, gradient, l1, phi)
-            rise = cost(penalty, abs(new), l1, ridge) - cost(penalty, abs(old), l1, ridge)
-            excess += rise - l1 * (abs(new) - abs(old)) - gradient * (new - old)
+            carried = momentum * by_column[LAST_MOVE, j] if momentum > 0 and old != 0 else 0.0
+            new = propose(old + carried, gradient, l1, phi)
+            change = cost(penalty, abs(new), l1, ridge) - cost(penalty, abs(old), l1, ridge)
+            rise += change
+            excess += change - l1 * (abs(new) - abs(old)) - gradient * (new - old)
             squared += (new - old) * (new - old)
         by_column[TRIAL, j] = new
-    return excess, squared
+        by_column[LAST_MOVE, j] = new - old
+    return rise, excess, squared

@@ -3,7 +3,7 @@
 import math
 
 from ...._inputs import Array
-from ...._jit.compiler import keep_small, kernel
+from ...._jit.compiler import kernel
 
 
 @kernel(inner=True)
@@ -42,12 +42,3 @@ def largest_gap(first: Array, second: Array) -> float:
 def blend(start: Array, end: Array, share: float, out: Array) -> None:
     for i in range(len(out)):
         out[i] = end[i] + (1 - share) * (start[i] - end[i])
-
-
-@kernel(inner=True)
-def count_nonzero(values: Array) -> int:
-    keep_small()
-    count = 0
-    for i in range(len(values)):
-        count += values[i] != 0
-    return count

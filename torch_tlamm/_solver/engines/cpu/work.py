@@ -23,6 +23,7 @@ L1 = 5
 RIDGE = 6
 IS_MEMBER = 7
 SPREAD = 8
+LAST_MOVE = 9
 
 # Rows of `Work.by_row`.
 ETA = 0  # the log-hazards
@@ -56,6 +57,8 @@ _PROGRESS = np.dtype(
         ("n_bound", np.int64),  # non-zeros that are not free
         ("n_members", np.int64),  # columns that the kept Hessian covers
         ("n_inherited", np.int64),  # the same for the Hessian that the lam before left to stage two
+        ("momentum_steps", np.int64),  # since the last plain LAMM step
+        ("crowded", np.bool_),  # a stage two that need not end in the plain algorithm's basin
         ("spare_hessian", np.bool_),
     ],
     align=True,
@@ -85,7 +88,7 @@ def workspace(sets: RiskSets, sub: Subproblem) -> Work:
     limit = min(k, MAX_NEWTON)
     if len(sub.columns.bounds):
         limit = min(limit, _MOST_SPARSE_NEWTON + int(np.count_nonzero(sub.l1 == 0)))
-    by_column = np.empty((SPREAD + 1, k))
+    by_column = np.empty((LAST_MOVE + 1, k))
     by_column[SPREAD] = sub.spread
     by_row = np.empty((LAST_RESIDUAL + 1, n))
     by_row[LAST_RESIDUAL] = 0
