@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import problems
 from solvers import JOBS, PEERS
 
 
@@ -24,7 +23,7 @@ class Cell:
     @property
     def rival_job(self) -> str:
         """The peers' job that this is set against."""
-        return "path" if self.job == "mcp_path" else self.job
+        return {"mcp_path": "path", "default_lasso_cv": "default_cv"}.get(self.job, self.job)
 
 
 def show(cell: Cell | None) -> str:
@@ -35,11 +34,6 @@ def show(cell: Cell | None) -> str:
     time = f"{cell.seconds * 1000:,.{2 if cell.seconds < 0.01 else 1 if cell.seconds < 0.1 else 0}f}"
     kkt = "" if math.isnan(cell.kkt) else f" ({max(cell.kkt, 0):.0e})".replace("e-0", "e-")
     return time + kkt + (f" stops {cell.short} lams short" if cell.short else "")
-
-
-def target(job: str, name: str) -> float:
-    wide = name in problems.WIDE
-    return {"path": 5 if wide else 2, "deep": 1.5, "mcp_path": 2 if wide else 1}.get(job, 3)
 
 
 def report(cells: list[Cell], limit: float) -> None:
@@ -62,17 +56,14 @@ def report(cells: list[Cell], limit: float) -> None:
     def ratio(name: str, job: str) -> str:
         rivals = [cell for cell in peers(name, job) if cell.seconds < math.inf or cell.note.startswith("over")]
         if not rivals:
-            return "no peer"
+            return "no peer" if (name, job, "ours F") in find else ""
         best = min(cell.seconds for cell in rivals)
         ratios = [
             min(best, limit) / find[name, job, ours].seconds
             for ours in ("ours F", "ours C")
             if (name, job, ours) in find
         ]
-        texts = [f"{'>' * (best > limit)}{each:.1f}" for each in ratios]
-        return " / ".join(
-            text if each >= target(job, name) else f"**{text}**" for text, each in zip(texts, ratios, strict=True)
-        )
+        return " / ".join(f"{'>' * (best > limit)}{each:.1f}" for each in ratios)
 
     def cost(name: str, job: str) -> str:
         cell = find.get((name, job, "ours F"))
@@ -90,6 +81,7 @@ def report(cells: list[Cell], limit: float) -> None:
     for job in jobs:
         present = [solver for solver in solvers if any((name, job, solver) in find for name in measured)]
         rows = [[name, *(show(find.get((name, job, solver))) for solver in present)] for name in measured]
+        rows = [row for row in rows if any(row[1:])]
         table(f"{JOBS[job][0].upper()}{JOBS[job][1:]}: milliseconds (KKT residual)", ["problem", *present], rows)
     table(
         "Our passes over X; our extra MB (the fastest peer's)",

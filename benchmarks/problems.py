@@ -13,7 +13,7 @@ import torch_tlamm as tl
 from torch_tlamm.data._simulate import draw_outcome
 
 NAMES = ("300x2400", "400x800-ar", "table", "500x20000", "1000x100000", "50000x200", "start-stop", "sparse")
-WIDE = ("500x20000", "1000x100000", "sparse")
+FOR_DEFAULT_CALLS = ("table", "500x20000", "2000x5000", "20000x300")
 GAMMA = 3.0
 
 

@@ -20,6 +20,13 @@ JOBS = {
     "mcp_path": "MCP path",
     "cv": "5-fold CV",
 }
+DEFAULT_CALLS = {  # with nothing set. The peers' own default CV is a Lasso's.
+    "default_cv": "default CV",
+    "default_lasso_cv": "default Lasso CV",
+    "default_path": "default path",
+    "default_ic": "default IC",
+}
+JOBS |= DEFAULT_CALLS
 LASSO_JOBS = ("lasso", "path", "deep")
 
 
@@ -40,12 +47,12 @@ OURS = [
     Solver("torch path", "ours", tuple(JOBS)),
 ]
 PEERS = [
-    Solver("adelie", "adelie", (*LASSO_JOBS, "cv"), "FC", (1, CORES)),
+    Solver("adelie", "adelie", (*LASSO_JOBS, "cv", "default_cv"), "FC", (1, CORES)),
     Solver("skglm", "skglm", (*LASSO_JOBS, "mcp"), "FC", (1, CORES), cannot=("start-stop",)),
     Solver("sksurv", "sksurv", LASSO_JOBS, "FC", ties="breslow", cannot=("start-stop", "sparse")),
-    Solver("glmstar", "glmstar", LASSO_JOBS, "FC"),
-    Solver("glmnet", "glmnet", (*LASSO_JOBS, "cv"), ties="breslow"),
-    Solver("ncvreg", "ncvreg", (*LASSO_JOBS, "mcp"), ties="breslow", cannot=("start-stop", "sparse")),
+    Solver("glmstar", "glmstar", (*LASSO_JOBS, "default_cv"), "FC"),
+    Solver("glmnet", "glmnet", (*LASSO_JOBS, "cv", "default_cv"), ties="breslow"),
+    Solver("ncvreg", "ncvreg", (*LASSO_JOBS, "mcp", "default_cv"), ties="breslow", cannot=("start-stop", "sparse")),
 ]
 
 
@@ -59,8 +66,8 @@ class Worker:
             ["Rscript", HERE / "worker.R"] if solver.program in ("glmnet", "ncvreg") else [python, HERE / "worker.py"]
         )
         self.command = [*script, solver.program]
-        kernels = "0" if solver.name == "torch path" else "1"
-        self.environment = {**os.environ, "BENCHMARK_DEVICE": args.device, "TORCH_TLAMM_KERNELS": kernels}
+        as_device = "1" if solver.name == "torch path" else "0"
+        self.environment = {**os.environ, "BENCHMARK_DEVICE": args.device, "TORCH_TLAMM_AS_DEVICE": as_device}
         self.warmed: set[tuple[bool, str, str]] = set()
 
     def ask(self, *words: object, patience: float = 300) -> str:

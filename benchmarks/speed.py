@@ -16,17 +16,21 @@ from pathlib import Path
 import numpy as np
 import problems
 from cells import Cell, report, show
-from solvers import JOBS, OURS, PEERS, Worker
+from solvers import DEFAULT_CALLS, JOBS, OURS, PEERS, Worker
 from timing import REST
 
 CONTENDS = 1.7  # times the fastest peer's first time
+
+
+def belongs(job: str, name: str) -> bool:
+    return name in (problems.FOR_DEFAULT_CALLS if job in DEFAULT_CALLS else problems.NAMES)
 
 
 def try_settings(
     worker: Worker, name: str, problem: problems.Problem, folder: Path, args: argparse.Namespace
 ) -> list[Cell]:
     solver, lams = worker.solver, problem.lams()
-    cells = {job: Cell(name, job, solver.name) for job in solver.jobs if job in args.jobs}
+    cells = {job: Cell(name, job, solver.name) for job in solver.jobs if job in args.jobs and belongs(job, name)}
     for layout, (job, cell), threads in product(
         solver.layouts[: 1 if name == "sparse" else None], cells.items(), solver.threads[::-1]
     ):
@@ -44,6 +48,8 @@ def try_settings(
         if seconds < cell.seconds:
             cell.seconds, cell.passes, cell.megabytes = seconds, passes, megabytes
             cell.layout, cell.threads = layout, threads
+            if job in DEFAULT_CALLS:
+                continue
             worker.ask("write", file := folder.parent / "coefs")
             coefs = np.fromfile(file).reshape(-1, problem.X.shape[1])
             if len(coefs):
@@ -85,9 +91,10 @@ def measure(name: str, workers: dict[str, Worker], scratch: str, args: argparse.
 
 def main() -> None:
     names = [solver.name for solver in OURS + PEERS]
+    every_problem = list(dict.fromkeys(problems.NAMES + problems.FOR_DEFAULT_CALLS))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--table", type=Path, help="a CSV cohort with time, event and numeric features")
-    parser.add_argument("--problems", nargs="+", choices=problems.NAMES, default=problems.NAMES)
+    parser.add_argument("--problems", nargs="+", choices=every_problem, default=every_problem)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--solvers", nargs="+", choices=names, default=names)
     parser.add_argument("--device", default="cpu", help="for torch_tlamm, such as cuda")

@@ -14,6 +14,10 @@ load_data <- function(folder) {
 run <- function(data, job) {
   lams <- data[[paste0("lams_", job)]]
   y <- if (is.null(data[["start"]])) Surv(data$time, data$event) else Surv(data$start, data$time, data$event)
+  if (job == "default_cv") {
+    if (solver == "ncvreg") cv.ncvsurv(data$X, y, penalty = "lasso") else cv.glmnet(data$X, y, family = "cox")
+    return(numeric(0))
+  }
   if (solver == "ncvreg") return(ncvsurv(data$X, y, penalty = if (job == "mcp") "MCP" else "lasso", lambda = lams)$beta)
   if (!is.null(data$strata)) y <- stratifySurv(y, data$strata)
   if (job != "cv") return(glmnet(data$X, y, "cox", weights = data$weight, lambda = lams, standardize = FALSE)$beta)

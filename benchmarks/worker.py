@@ -43,6 +43,9 @@ def ours(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
     if device != "cpu" and isinstance(data["X"], np.ndarray):
         data["X"] = torch.from_numpy(data["X"]).to(device)  # in the warm-up run
     outcome = tl.Outcome(data["event"], data["time"], data.get("start"), data.get("strata"), data.get("weight"))
+    if job.startswith("default"):
+        call = {"default_path": tl.fit_path, "default_ic": tl.fit_ic}.get(job, tl.fit_cv)
+        return list, call(data["X"], outcome, **({"penalty": "lasso"} if "lasso" in job else {})).n_passes
     options = {"penalty": "mcp" if job.startswith("mcp") else "lasso", "device": device}
     if job == "cv":
         return list, tl.fit_cv(data["X"], outcome, lams=lams, **options).n_passes
@@ -60,6 +63,9 @@ def adelie(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
     glm = ad.glm.cox(start, data["time"], data["event"], strata=data.get("strata"), weights=data.get("weight"))
     X = ad.matrix.sparse(data["X"], n_threads=threads) if sparse.issparse(data["X"]) else data["X"]
     options = {"n_threads": threads, "intercept": False, "early_exit": False, "progress_bar": False}
+    if job == "default_cv":
+        ad.cv_grpnet(X, glm, n_threads=threads)
+        return list, 0
     if job == "cv":
         ad.cv_grpnet(X, glm, min_ratio=lams[-1] / lams[0], lmda_path_size=len(lams), n_folds=5, seed=0, **options)
         return list, 0
@@ -107,6 +113,9 @@ def glmstar(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
     family = CoxFamily(
         tie_breaking="efron", event_id="time", status_id="event", start_id=given["start"], strata_id=given["strata"]
     )
+    if job == "default_cv":
+        CoxNet(family=family).fit(data["X"], table).cross_validation_path(data["X"], table)
+        return list, 0
     model = CoxNet(family=family, lambda_values=lams, standardize=False, weight_id=given["weight"]).fit(
         data["X"], table
     )
@@ -132,7 +141,7 @@ def main() -> None:
                 times: list[float] = []
                 while not times or sum(times) < float(words[2]):
                     fit, began = (list, 0), time.perf_counter()
-                    fit = solver(data, words[0], data[f"lams_{words[0]}"], limit)
+                    fit = solver(data, words[0], data.get(f"lams_{words[0]}"), limit)
                     times.append(time.perf_counter() - began)
                 reply = f"{min(times)} {fit[1]}"
             else:

@@ -56,16 +56,18 @@ def compare(
 ) -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--seeds", type=int, nargs="+", default=range(100, 105))
+    parser.add_argument("--epochs", type=int, default=epochs)
+    args = parser.parse_args()
     for name in ("pytorch_lightning", "lightning.pytorch"):
         logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     results = []
-    for seed in parser.parse_args().seeds:
+    for seed in args.seeds:
         torch.manual_seed(seed)
         data, (X, outcome, *mask) = draw(subjects), draw(4000)
         sparse = CoxModule(width, lam=0.05, encoder=encoder(), lr=LR, tol=1e-4)
-        train(sparse, data, epochs, [StageSwitch(), ConvergenceStop(), TLAMMMonitor()])
-        dense = train(DenseHead(encoder(), width), data, epochs, [])
+        train(sparse, data, args.epochs, [StageSwitch(), ConvergenceStop(), TLAMMMonitor()])
+        dense = train(DenseHead(encoder(), width), data, args.epochs, [])
         linear = tl.fit(rows(data[0], *data[2:]), data[1], lam=0)
         with torch.no_grad():
             scores = sparse(X, *mask), dense(X, *mask), linear.predict(rows(X, *mask))

@@ -58,6 +58,10 @@ def sharded_columns():
     shard = tl.ColumnShard(sparse.csc_matrix(np.array_split(wide.numpy(), WORLD, axis=1)[RANK]))
     paths = [tl.fit_path(each, outcome, penalty="lasso", lam_min_ratio=0.3, tol=1e-9) for each in (shard, wide)]
     torch.testing.assert_close(paths[0].coefs, paths[1].coefs, atol=1e-6, rtol=0)
+    for choose in (tl.fit_cv, tl.fit_ic):
+        shared, alone = (choose(each, outcome) for each in (shard, wide))
+        torch.testing.assert_close(shared.coef, alone.coef, atol=1e-4, rtol=0)
+        assert len(alone.support)
     broken = X[:, COLUMNS] * (np.nan if RANK == 0 else 1)
     with pytest.raises(ValueError if RANK == 0 else RuntimeError, match="NaN"):
         tl.fit(tl.ColumnShard(broken), OUTCOME, 0.1)

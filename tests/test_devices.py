@@ -1,4 +1,7 @@
-"""The torch path as a GPU would meet it. Tests with the `device` fixture also run on CUDA or MPS where there is one."""
+"""The route that a GPU takes. Tests with the `device` fixture also run on CUDA or MPS where there is one."""
+
+import subprocess
+import sys
 
 import naive
 import numpy as np
@@ -10,7 +13,9 @@ from torch.utils._pytree import tree_leaves
 from training import QUIET, callbacks
 
 import torch_tlamm as tl
+from torch_tlamm._matrix.choose import open_matrix
 from torch_tlamm._solver.engines import tensor
+from torch_tlamm._solver.problem import make_problem
 from torch_tlamm.lightning import CoxModule, SurvivalDataModule
 
 X, OUTCOME = naive.full_cohort()
@@ -60,7 +65,7 @@ def test_fits_on_each_device(device, name, stream, engine):
     assert model.predict_survival(SINGLE.to(device), [0.5], "x").device.type == device.type
 
 
-def test_loss_metrics_and_lightning_on_each_device(device, torch_path):
+def test_loss_metrics_and_lightning_on_each_device(device, as_device):
     eta = SINGLE[:, 0].to(device).requires_grad_()
     loss = tl.CoxPartialLikelihood(reduction="sum")(eta, OUTCOME.to(device))
     assert loss.item() == pytest.approx(naive.summed_loss(torch.tensor(X[:, 0]), OUTCOME).item(), rel=1e-5)
@@ -120,3 +125,82 @@ def test_the_torch_engine_waits_less_than_once_a_trial(torch_path, monkeypatch):
         path = tl.fit_path(SINGLE, OUTCOME, n_lams=20, lam_min_ratio=0.3)
     assert len(path) == 20
     assert watch.syncs <= 0.5 * len(trials) + 5 * path.n_passes
+
+
+class Tf32(TorchDispatchMode):
+    """Counts launches. While TF32 is allowed, the factors of a matrix product lose their last 13 bits."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.launches += not function.is_view
+        is_product = function.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm")
+        if is_product and torch.backends.cuda.matmul.fp32_precision == "tf32" and args[-1].dtype == torch.float32:
+            args = (
+                *args[:-2],
+                *((each.contiguous().view(torch.int32) >> 13 << 13).view(each.dtype) for each in args[-2:]),
+            )
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def allow_tf32():
+    yield lambda: torch.set_float32_matmul_precision("high")
+    torch.set_float32_matmul_precision("highest")
+
+
+def lightning_fit(X):
+    module = CoxModule(40, 0.1)
+    pl.Trainer(**QUIET, callbacks=callbacks()).fit(module, SurvivalDataModule(X, OUTCOME))
+    return module
+
+
+@pytest.mark.parametrize("fit", [*FITS.values(), lightning_fit], ids=[*FITS, "lightning"])
+def test_tf32_changes_no_result_and_is_left_as_it_was(fit, engine, allow_tf32):
+    expected = fit(SINGLE).coef
+    allow_tf32()
+    with Tf32():
+        assert not torch.equal(SINGLE.T @ torch.eye(len(X)), SINGLE.T)
+        assert torch.equal(fit(SINGLE).coef, expected)
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_a_wide_fit_takes_few_launches_and_gives_the_kernels_model(monkeypatch):
+    X, outcome, _ = tl.data.simulate(500, 20_000, seed=1)
+    for fit, most in ((lambda X: tl.fit(X, outcome, 0.12), 300), (lambda X: tl.fit_cv(X, outcome), 20_000)):
+        expected = fit(X.float())
+        with monkeypatch.context() as patch, Tf32() as meter:
+            patch.setattr("torch_tlamm._devices.AS_DEVICE", True)
+            model = fit(X.float())
+        assert 10 < meter.launches <= most
+        torch.testing.assert_close(model.coef, expected.coef, atol=1e-4, rtol=0)
+
+
+def test_only_tall_dense_data_on_a_device_takes_the_tensor_engine(as_device, monkeypatch):
+    def kind(X):
+        return type(make_problem(open_matrix(X), OUTCOME).engine).__name__
+
+    assert kind(X) == "KernelEngine"
+    monkeypatch.setattr("torch_tlamm._solver.engines.choose.TALL_ROWS", len(X))
+    assert [kind(X), kind(SINGLE.to_sparse())] == ["TensorEngine", "KernelEngine"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "tests/on_stand_in.py",
+        "examples/lightning_linear.py",
+        "examples/deep_mlp.py --seeds 0 --epochs 2",
+        "examples/sequence_model.py --seeds 0 --epochs 2",
+        *(f"-m torch_tlamm train --config configs/{name}.yaml" for name in ("linear", "deep", "time_varying")),
+    ],
+)
+def test_on_the_stand_in_device(command, tmp_path):
+    words = [naive.ROOT / word if "/" in word else word for word in command.split()]
+    done = subprocess.run(
+        [sys.executable, naive.ROOT / "tests/stand_in.py", *words], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert int(done.stdout.splitlines()[-1].split()[0]) > 1000

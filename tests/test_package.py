@@ -1,5 +1,6 @@
 import ast
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -68,11 +69,6 @@ def test_every_public_name_is_in_the_api_page():
         assert [name for name in module.__all__ if not getattr(module, name).__doc__ or name not in page] == []
 
 
-def test_compiling_says_so_once_and_is_cached(tmp_path):
-    code = "import torch_tlamm as tl; tl.metrics.concordance_index([1, 2], tl.Outcome([1, 1], [1, 2]))"
-    assert [python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr.count("compiling") for _ in range(2)] == [1, 0]
-
-
 def test_a_read_only_install_caches_in_the_users_folder_or_says_why_not(tmp_path):
     code = """
 import os, tempfile, torch_tlamm as tl
@@ -95,3 +91,45 @@ def test_torchs_thread_count_is_respected(threads, two_threads):
     torch.set_num_threads(threads)
     meeting = threading.Barrier(threads, timeout=60)
     assert len(set(in_threads(lambda _: (meeting.wait(), threading.get_ident())[1], range(8)))) == threads
+
+
+def trees():
+    return {file: ast.parse(file.read_text("utf-8")) for file in (ROOT / "torch_tlamm").rglob("*.py")}
+
+
+def test_no_line_assigns_several_things():
+    for file, tree in trees().items():
+        crowded = [
+            node for node in ast.walk(tree) if isinstance(node, ast.Assign) and isinstance(node.value, ast.Tuple)
+        ]
+        assert [node.lineno for node in crowded if isinstance(node.targets[0], ast.Tuple)] == [], file
+
+
+def test_no_module_reaches_into_anothers_underscore_members():
+    def own(node):
+        return isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+
+    defined = {}
+    used = {}
+    for file, tree in trees().items():
+        members = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        functions = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        defined[file] = functions | {node.attr for node in members if own(node)}
+        used[file] = {node.attr for node in members if not isinstance(node.value, ast.Call) and not own(node)}
+    ours = {name for names in defined.values() for name in names if name.startswith("_") and not name.endswith("__")}
+    for file in used:
+        assert (used[file] & ours) - defined[file] <= {"_replace"}, file  # a named tuple's is public
+
+
+def test_kernels_are_cached_until_any_kernel_source_changes(tmp_path):
+    shutil.copytree(ROOT / "torch_tlamm", tmp_path / "torch_tlamm", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "import torch_tlamm as tl; tl.metrics.concordance_index([1, 2], tl.Outcome([1, 1], [1, 2]))"
+
+    def compiles():
+        copy = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); "
+        return python(copy + code, NUMBA_CACHE_DIR="").stderr.count("compiling")
+
+    assert [compiles(), compiles()] == [1, 0]
+    with (tmp_path / "torch_tlamm/_solver/stopping.py").open("a") as file:
+        file.write("# edited\n")
+    assert compiles()

@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-_ARRAYS, _REALS = (np.ndarray, torch.Tensor), (float, numbers.Real)  # the abstract class is slow to test
+_ARRAYS = (np.ndarray, torch.Tensor)  # the abstract class is slow to test
+_REALS = (float, numbers.Real)
 
 
 def to_numpy(values: Any) -> Array:

@@ -43,7 +43,9 @@ class GatherRows(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, sizes: list[int]) -> Tensor:
-        ctx.begin, ctx.size, ctx.ranks = sum(sizes[: dist.get_rank()]), len(rows), len(sizes)
+        ctx.begin = sum(sizes[: dist.get_rank()])
+        ctx.size = len(rows)
+        ctx.ranks = len(sizes)
         padded = rows.new_zeros((max(*sizes, 1), *rows.shape[1:]))
         padded[: len(rows)] = rows
         parts = [torch.empty_like(padded) for _ in sizes]

@@ -11,6 +11,7 @@ from ._cox.outcome import Outcome, require_outcome, restricted
 from ._inputs import count, finite_vector, to_numpy
 from ._model.model import CoxModel
 from ._selection.path import CoxPath, selected_columns
+from ._types import Features, Values
 from .metrics._censoring import kaplan_meier
 
 __all__ = ["coefficient_path", "convergence", "cv_curve", "hazard_ratios", "risk_groups", "survival_curves"]
@@ -20,7 +21,8 @@ _LONGEST_NAME = 30
 
 def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None = None, labelled: int = 8) -> Axes:
     """Standardised coefficients against lam. The largest at `lam` (marked), or at the path's end, are named."""
-    ax, lams = _axes(ax), to_numpy(path.lams)
+    ax = _axes(ax)
+    lams = to_numpy(path.lams)
     columns, coefs = selected_columns(path)
     ax.set(xlabel="lam", ylabel="log hazard ratio per SD", title="Coefficient path")
     if not coefs.any():
@@ -44,7 +46,8 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
         raise ValueError("This model has no cross-validation scores. Fit it with fit_cv.")
     ax = _axes(ax)
     lines = [ax.plot(cv.lams, scores, marker=".", markersize=3)[0] for scores in cv.scores]
-    scores, errors = cv.scores[cv.gamma_index], cv.standard_errors[cv.gamma_index]
+    scores = cv.scores[cv.gamma_index]
+    errors = cv.standard_errors[cv.gamma_index]
     ax.fill_between(
         cv.lams, scores - errors, scores + errors, color=lines[cv.gamma_index].get_color(), alpha=0.15, linewidth=0
     )
@@ -62,13 +65,15 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
 
 def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> Axes:
     """The strongest features' hazard ratios per standard deviation."""
-    ax, whole = _axes(ax), model.summary()
+    ax = _axes(ax)
+    whole = model.summary()
     shown = whole["hazard_ratio_per_sd"].iloc[: count("top", top)]
     part = f" (top {len(shown)} of {len(whole)})" if len(shown) < len(whole) else ""
     ax.set(xlabel="hazard ratio per SD", title=f"Selected features{part}")
     if not len(shown):
         return _say(ax, "No feature is selected")
-    places, ratios = -np.arange(len(shown)), shown.to_numpy()
+    places = -np.arange(len(shown))
+    ratios = shown.to_numpy()
     ax.axvline(1, color="0.3", linewidth=0.8)
     ax.hlines(places, 1, ratios, color="0.7")
     ax.scatter(ratios, places, c=np.where(ratios > 1, "C3", "C0"), zorder=3)
@@ -79,11 +84,11 @@ def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> 
 
 def survival_curves(
     model: CoxModel,
-    X: Any,
+    X: Features,
     ax: Axes | None = None,
     *,
-    strata: Any = None,
-    offset: Any = None,
+    strata: Values | None = None,
+    offset: Values | None = None,
     labels: Sequence[str] | None = None,
 ) -> Axes:
     """The predicted curve of each row of X."""
@@ -91,7 +96,8 @@ def survival_curves(
     times = np.unique(
         np.concatenate([[0], *(to_numpy(baseline.event_times(each)) for each in baseline.strata or [None])])
     )
-    curves, ax = to_numpy(model.predict_survival(X, times, strata, offset=offset)), _axes(ax)
+    curves = to_numpy(model.predict_survival(X, times, strata, offset=offset))
+    ax = _axes(ax)
     if labels is not None and len(labels) != len(curves):
         raise ValueError(f"There are {len(labels)} labels for {len(curves)} rows. Pass one for each.")
     lines = ax.step(times, curves.T, where="post")
@@ -101,14 +107,16 @@ def survival_curves(
     return ax
 
 
-def risk_groups(log_hazard: Any, outcome: Outcome, ax: Axes | None = None, *, groups: int = 3) -> Axes:
+def risk_groups(log_hazard: Values, outcome: Outcome, ax: Axes | None = None, *, groups: int = 3) -> Axes:
     """Kaplan-Meier curves for equal shares of the rows by risk score. Equal scores stay in one group."""
     scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
     cuts = np.quantile(scores, np.arange(1, count("groups", groups)) / groups)
     cuts = np.minimum(cuts, scores[scores < scores.max()].max(initial=scores.min()))
     used, group = np.unique(cuts.searchsorted(scores), return_inverse=True)
     names = {1: ["all"], 2: ["low risk", "high risk"], 3: ["low risk", "medium risk", "high risk"]}
-    ax, lines, texts = _axes(ax), [], []
+    ax = _axes(ax)
+    lines = []
+    texts = []
     for index, name in enumerate(names.get(len(used), [f"risk group {each + 1}" for each in range(len(used))])):
         times, survival = kaplan_meier(restricted(outcome, group == index))
         lines += ax.step(np.append(0, times), np.append(1, survival), where="post")

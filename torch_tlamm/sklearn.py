@@ -14,9 +14,11 @@ from ._cox.outcome import Outcome, concatenate
 from ._features import is_frame
 from ._inputs import Array, choice, to_numpy
 from ._selection.cv import fit_cv
+from ._selection.folds import Folds
 from ._selection.ic import fit_ic
 from ._selection.single import fit
 from ._solver.problem import MAX_ITER, Options
+from ._types import Features, Values
 from .metrics import concordance_index
 
 __all__ = ["TLAMMCox"]
@@ -41,27 +43,36 @@ class TLAMMCox(BaseEstimator):
         penalty: str = "mcp",
         gamma: float | None = None,
         l1_ratio: float = 1.0,
-        penalty_factor: Any = None,
+        penalty_factor: Values | None = None,
         ties: str = "efron",
         standardize: bool = True,
         tol: float = 1e-5,
         max_iter: int = MAX_ITER,
         device: str | None = None,
         selection: str = "cv",
-        folds: Any = 5,
+        folds: Folds = 5,
         random_state: int = 0,
     ) -> None:
-        self.lam, self.penalty, self.gamma, self.l1_ratio = lam, penalty, gamma, l1_ratio
-        self.penalty_factor, self.ties, self.standardize = penalty_factor, ties, standardize
-        self.tol, self.max_iter, self.device = tol, max_iter, device
-        self.selection, self.folds, self.random_state = selection, folds, random_state
+        self.lam = lam
+        self.penalty = penalty
+        self.gamma = gamma
+        self.l1_ratio = l1_ratio
+        self.penalty_factor = penalty_factor
+        self.ties = ties
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.device = device
+        self.selection = selection
+        self.folds = folds
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TLAMMCox":
+    def fit(self, X: Features, y: Outcome | Values, sample_weight: Values | None = None) -> "TLAMMCox":
         outcome = _outcome(y, sample_weight)
         options = {name: value for name, value in self.get_params().items() if name in Options.__annotations__}
         options |= {"device": self.device, "progress": False}
@@ -71,24 +82,26 @@ class TLAMMCox(BaseEstimator):
             self.model_ = fit_cv(X, outcome, self.folds, self.random_state, **options)
         else:
             self.model_ = fit_ic(X, outcome, **options)
-        self.coef_, self.lam_, self.n_iter_ = to_numpy(self.model_.coef), self.model_.lam, self.model_.n_iter
+        self.coef_ = to_numpy(self.model_.coef)
+        self.lam_ = self.model_.lam
+        self.n_iter_ = self.model_.n_iter
         self.n_features_in_ = len(self.coef_)
         self.__dict__.pop("feature_names_in_", None)
         if self.model_.feature_names is not None:
             self.feature_names_in_ = np.array(self.model_.feature_names, dtype=object)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Features) -> Array:
         """Risk scores; higher means an earlier event."""
         check_is_fitted(self)
         return to_numpy(self.model_.predict(X))
 
-    def predict_survival(self, X: Any, times: Any, strata: Any = None) -> Array:
+    def predict_survival(self, X: Features, times: Values, strata: Values | None = None) -> Array:
         """(rows, times) survival probabilities."""
         check_is_fitted(self)
         return to_numpy(self.model_.predict_survival(X, times, strata))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Features, y: Outcome | Values, sample_weight: Values | None = None) -> float:
         """Harrell's concordance."""
         return float(concordance_index(self.predict(X), _outcome(y, sample_weight)))
 

@@ -73,7 +73,8 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
                 _add(command if key in positional else group, key, option, key in positional)
     commands.add_parser("train", help="run a Lightning experiment from a YAML config (see 'train --help')")
     flags = vars(parser.parse_args(words))
-    name, config = flags.pop("command"), flags.pop("config")
+    name = flags.pop("command")
+    config = flags.pop("config")
     options = {key: option for group in _COMMANDS[name][2].values() for key, option in group.items()}
     settings = {key: option.default for key, option in options.items()}
     settings |= _read_config(config, options) if config else {}

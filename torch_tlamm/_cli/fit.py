@@ -102,7 +102,8 @@ def _report(model: CoxModel, table: Any, folder: Path) -> None:
         print(f"and {len(table) - _SHOWN} more in coefficients.csv\n" if len(table) > _SHOWN else "")
     if (cv := model.cv) is not None:
         name = "concordance" if cv.scoring == "concordance" else "log partial likelihood per event"
-        error, null = cv.standard_errors[cv.gamma_index, cv.lam_index], cv.null_score
+        error = cv.standard_errors[cv.gamma_index, cv.lam_index]
+        null = cv.null_score
         print(
             f"Cross-validated {name}: {cv.score:.4f} (standard error {error:.4f}; {null:.4f} with no selected feature)."
         )

@@ -19,7 +19,8 @@ from .outputs import refuse_earlier, write_csv
 def run(settings: dict[str, Any]) -> None:
     out = None if settings["out"] is None else Path(settings["out"]).expanduser()
     refuse_earlier([] if out is None else [out], settings["overwrite"])
-    times, file = _times(settings["times"] or []), Path(settings["model"]).expanduser()
+    times = _times(settings["times"] or [])
+    file = Path(settings["model"]).expanduser()
     file = file / "model.pt" if file.is_dir() else file
     if not file.is_file():
         raise ValueError(f"There is no model file {file}. Name the model.pt that fit wrote.")

@@ -35,7 +35,9 @@ def run(words: list[str]) -> None:
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "torch-tlamm train"},
         )
-        trainer, module, resume = experiment.trainer, experiment.model, experiment.config["ckpt_path"]
+        trainer = experiment.trainer
+        module = experiment.model
+        resume = experiment.config["ckpt_path"]
         if resume is not None and not Path(resume).is_file():
             raise ValueError(f"There is no checkpoint {resume}. Look in the run's checkpoints folder.")
         trainer.fit(module, experiment.datamodule, ckpt_path=resume)

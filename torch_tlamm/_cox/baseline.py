@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Array, choice, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
+from .._types import Values
 from .likelihood import likelihood_of
 from .outcome import Outcome, arguments_of, columns_of, require_outcome, risk_sets_of, strata_labels_of, units_of
 from .risk_sets import TIES
@@ -28,9 +29,10 @@ class BaselineHazard:
         ties: as in the loss.
     """
 
-    def __init__(self, log_hazard: Any, outcome: Outcome, ties: str = "efron") -> None:
+    def __init__(self, log_hazard: Values, outcome: Outcome, ties: str = "efron") -> None:
         eta = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
-        sets, columns = risk_sets_of(outcome), columns_of(outcome)
+        sets = risk_sets_of(outcome)
+        columns = columns_of(outcome)
         if not len(sets.events):
             raise ValueError("The outcome has no events, so there is no hazard to estimate.")
         likelihood = likelihood_of(outcome, choice("ties", ties, TIES), torch.device("cpu"), torch.float64)
@@ -40,7 +42,8 @@ class BaselineHazard:
         labels = strata_labels_of(outcome)
         self._labels: list[Any] | None = None if labels is None else labels.tolist()
         codes = np.zeros(len(rows)) if columns.strata is None else columns.strata[rows]
-        self._times, self._logs = [], []
+        self._times = []
+        self._logs = []
         for begin, end in pairwise(codes.searchsorted(np.arange(len(self._labels or [0]) + 1))):
             times = columns.time[rows[begin:end]][::-1]
             last = np.append(times[1:] != times[:-1], True)[: len(times)]
@@ -52,44 +55,48 @@ class BaselineHazard:
         """The stratum labels, or None without strata."""
         return self._labels
 
-    def event_times(self, stratum: Any = None) -> Tensor:
+    def event_times(self, stratum: Values | None = None) -> Tensor:
         """The times at which a stratum's curve steps."""
         return to_tensor(self._times[self._codes(stratum, 1)[0]].copy())
 
-    def cumulative_hazard(self, times: Any, stratum: Any = None) -> Tensor:
+    def cumulative_hazard(self, times: Values, stratum: Values | None = None) -> Tensor:
         """(times,), at log-hazard 0."""
         return to_tensor(np.exp(self._log_hazard_by(self._codes(stratum, 1)[0], _times(times))))
 
-    def survival(self, log_hazard: Any, times: Any, strata: Any = None) -> Tensor:
+    def survival(self, log_hazard: Values, times: Values, strata: Values | None = None) -> Tensor:
         """(rows, times). `strata` is one label, or one for each row."""
-        eta, times = finite_vector("log_hazard", log_hazard), _times(times)
+        eta = finite_vector("log_hazard", log_hazard)
+        times = _times(times)
         used, codes = np.unique(self._codes(strata, len(eta)), return_inverse=True)
         table = np.array([self._log_hazard_by(code, times) for code in used]).reshape(len(used), len(times))
         with np.errstate(over="ignore"):
             return _like(np.exp(-np.exp(eta[:, None] + table[codes])), log_hazard)
 
-    def median(self, log_hazard: Any, strata: Any = None) -> Tensor:
+    def median(self, log_hazard: Values, strata: Values | None = None) -> Tensor:
         """(rows,): the first time at which survival is at most one half, or infinity if it never is."""
         eta = finite_vector("log_hazard", log_hazard).astype(np.float64)
-        codes, result = self._codes(strata, len(eta)), np.empty(len(eta))
+        codes = self._codes(strata, len(eta))
+        result = np.empty(len(eta))
         for code in np.unique(codes):
             steps = self._logs[code][1:].searchsorted(math.log(math.log(2)) - eta[codes == code])
             result[codes == code] = np.append(self._times[code], np.inf)[steps]
         return _like(result, log_hazard)
 
-    def survival_along(self, log_hazard: Any, history: Outcome, times: Any) -> Tensor:
+    def survival_along(self, log_hazard: Values, history: Outcome, times: Values) -> Tensor:
         """(subjects, times): survival along covariate histories, for subjects in the order of their sorted labels.
 
         `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
         """
         _, stop, start, strata, _, subject = arguments_of(require_outcome(history))
-        eta, times = finite_vector("log_hazard", log_hazard, len(history)), _times(times)
+        eta = finite_vector("log_hazard", log_hazard, len(history))
+        times = _times(times)
         owner = units_of(Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject))
         order = np.lexsort((stop, owner))
         goes_on = np.zeros(len(stop), dtype=bool)
         goes_on[order] = np.append(np.diff(owner[order]) != 0, True)
-        codes, total = self._codes(strata, len(eta)), np.zeros((owner.max(initial=-1) + 1, len(times)))
+        codes = self._codes(strata, len(eta))
+        total = np.zeros((owner.max(initial=-1) + 1, len(times)))
         for code in np.unique(codes):
             rows = codes == code
             low = np.full(rows.sum(), -np.inf) if start is None else self._log_hazard_by(code, start[rows])
@@ -113,7 +120,8 @@ class BaselineHazard:
             )
         baseline = cls.__new__(cls)
         baseline._labels = state["strata"]
-        baseline._times, baseline._logs = list(map(to_numpy, state["times"])), list(map(to_numpy, state["logs"]))
+        baseline._times = list(map(to_numpy, state["times"]))
+        baseline._logs = list(map(to_numpy, state["logs"]))
         return baseline
 
     def _log_hazard_by(self, code: int, times: Array) -> Array:
@@ -136,7 +144,7 @@ class BaselineHazard:
         return np.array([known[label] for label in labels.tolist()], dtype=np.intp)[codes]
 
 
-def _times(times: Any) -> Array:
+def _times(times: Values) -> Array:
     return finite_vector("times", np.atleast_1d(to_numpy(times)))
 
 

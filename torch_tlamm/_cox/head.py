@@ -30,7 +30,8 @@ class CoxHead(nn.Module):
 
     def __init__(self, in_features: int, standardize: bool = False) -> None:
         super().__init__()
-        self.in_features, self.standardize = count("in_features", in_features), bool(standardize)
+        self.in_features = count("in_features", in_features)
+        self.standardize = bool(standardize)
         self.weight = nn.Parameter(torch.zeros(self.in_features))
         if standardize:
             self.register_buffer("mean", torch.zeros(self.in_features))
@@ -50,11 +51,13 @@ class CoxHead(nn.Module):
         if features.shape[-1:] != (self.in_features,):
             raise ValueError(f"Expected features of shape (..., {self.in_features}), got {tuple(features.shape)}.")
         dtype = wide_dtype(features.dtype, self.weight.dtype)
-        features, weight = features.to(dtype), self.weight.to(dtype)
+        features = features.to(dtype)
+        weight = self.weight.to(dtype)
         with without_autocast(features.device):
             if not self.standardize:
                 return features @ weight
-            mean, scale = self.mean, self.scale
+            mean = self.mean
+            scale = self.scale
             if self.training and self._follows_batches and features.numel() > self.in_features:
                 mean, scale = moments(features.reshape(-1, self.in_features))
                 self._follow(mean.detach(), scale.detach())

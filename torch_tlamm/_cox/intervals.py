@@ -56,7 +56,9 @@ class _Blocked:
         levels, lane = np.unique(level, return_inverse=True)
         self.widths = [1 << int(each) for each in levels]
         widest = self.widths[-1]
-        self.size, self.rows, self.padded = size, len(first), -(-size // widest) * widest
+        self.size = size
+        self.rows = len(first)
+        self.padded = -(-size // widest) * widest
         long = np.flatnonzero(last > first)
         # Each width has two lanes; the second is stored backwards, so that both scan forwards.
         lanes = np.concatenate([2 * lane, 2 * lane[long] + 1]) * self.padded
@@ -64,7 +66,8 @@ class _Blocked:
         self.owner = to_tensor(np.concatenate([np.arange(len(first)), long]), device)
         self.slot = to_tensor(lanes + cells, device)
         self.mirror = to_tensor(lanes + self.padded - 1 - cells, device)
-        begin, end = (first >> level) + 1, (last >> level) - 1
+        begin = (first >> level) + 1
+        end = (last >> level) - 1
         spanning = np.flatnonzero(begin <= end)
         self.spanning = to_tensor(spanning, device)
         self.coarse = None
@@ -84,10 +87,12 @@ class _Blocked:
         padded = torch.nn.functional.pad(by_event, (0, self.padded - self.size), value=_LOG_ZERO)
         lanes = torch.stack([padded.flip(-1), padded], -2).unsqueeze(-3)
         table = self._scan(lanes.expand(*lanes.shape[:-3], len(self.widths), -1, -1)).flatten(-3)
-        pieces, owner = table.index_select(-1, self.mirror), self.owner
+        pieces = table.index_select(-1, self.mirror)
+        owner = self.owner
         if self.coarse is not None:
             blocks = self.coarse.within(padded.unflatten(-1, (-1, self.widths[-1])).logsumexp(-1))
-            pieces, owner = torch.cat([pieces, blocks], -1), torch.cat([owner, self.spanning])
+            pieces = torch.cat([pieces, blocks], -1)
+            owner = torch.cat([owner, self.spanning])
         return log_scatter(pieces, owner, self.rows)
 
     def _scan(self, table: Tensor) -> Tensor:
@@ -110,7 +115,8 @@ class LogSum(torch.autograd.Function):
     def forward(ctx: Any, values: Tensor, intervals: Intervals, transposed: bool) -> Tensor:
         result = intervals.within(values) if transposed else intervals.covering(values)
         ctx.save_for_backward(values, result)
-        ctx.intervals, ctx.transposed = intervals, transposed
+        ctx.intervals = intervals
+        ctx.transposed = transposed
         return result
 
     @staticmethod

@@ -43,12 +43,17 @@ def _to_events(sets: RiskSets, by_row: Any, out: Any, high: Any, low: Any) -> No
     `high` is left with the sum over all rows that have entered, at the first of each time's events.
     """
     keep_small()
-    first, group, leavers, events, tied = sets.first, sets.group, sets.leavers, sets.events, sets.tied
+    first = sets.first
+    group = sets.group
+    leavers = sets.leavers
+    events = sets.events
+    tied = sets.tied
     total = rest = gone = gone_rest = zero = zero_of(by_row)
     if len(leavers):
         for i in range(len(first)):
             total, rest = _add(total, rest, by_row[i])
-            high[first[i]], low[first[i]] = total, rest
+            high[first[i]] = total
+            low[first[i]] = rest
         done = 0
         for e in range(len(group)):
             while done < sets.left[e]:
@@ -70,12 +75,17 @@ def _to_events(sets: RiskSets, by_row: Any, out: Any, high: Any, low: Any) -> No
 def _to_rows(sets: RiskSets, by_event: Any, out: Any, high: Any, low: Any) -> None:
     """The transpose of `_to_events`. `high` is left with the sum from each event on."""
     keep_small()
-    first, stop, group, events, tied = sets.first, sets.stop, sets.group, sets.events, sets.tied
+    first = sets.first
+    stop = sets.stop
+    group = sets.group
+    events = sets.events
+    tied = sets.tied
     total = rest = high[len(group)] = low[len(group)] = zero = zero_of(by_event)
     if len(sets.leavers):
         for e in range(len(group) - 1, -1, -1):
             total, rest = _add(total, rest, by_event[e])
-            high[e], low[e] = total, rest
+            high[e] = total
+            low[e] = rest
         for i in range(len(first)):
             out[i] = (high[first[i]] - high[stop[i]]) + (low[first[i]] - low[stop[i]])
     else:
@@ -93,9 +103,15 @@ def _to_rows(sets: RiskSets, by_event: Any, out: Any, high: Any, low: Any) -> No
 @kernel(inner=True, reorder=True)
 def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
     """Minus the log partial likelihood, or infinity where these kernels cannot be accurate."""
-    weight, events, share = sets.weight, sets.events, sets.share
-    risk, denominator, own, entered = state[_RISK], state[_DENOMINATOR], scratch[_BY_EVENT], scratch[_HIGH]
-    shift, outside = 0.0, 0
+    weight = sets.weight
+    events = sets.events
+    share = sets.share
+    risk = state[_RISK]
+    denominator = state[_DENOMINATOR]
+    own = scratch[_BY_EVENT]
+    entered = scratch[_HIGH]
+    shift = 0.0
+    outside = 0
     for i in range(len(weight)):
         shift += eta[i]
     shift /= len(weight)
@@ -117,8 +133,12 @@ def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
 @kernel(inner=True, reorder=True)
 def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
     """The gradient at the last `loss`. False if it lost digits."""
-    share, stop = sets.share, sets.stop
-    risk, denominator, expected, jump = state[_RISK], state[_DENOMINATOR], state[_EXPECTED], scratch[_BY_EVENT]
+    share = sets.share
+    stop = sets.stop
+    risk = state[_RISK]
+    denominator = state[_DENOMINATOR]
+    expected = state[_EXPECTED]
+    jump = scratch[_BY_EVENT]
     for e in range(len(share)):
         jump[e] = share[e] / denominator[e]
     _to_rows(sets, jump, expected, scratch[_HIGH], scratch[_LOW])
@@ -137,7 +157,9 @@ def curvature(sets: RiskSets, state: Array, directions: Any, by_row: Any, by_eve
     """Multiply a panel by the Hessian in the log-hazards at the last `gradient`, in place. The others are scratch."""
     keep_small()
     share = sets.share
-    risk, denominator, expected = state[_RISK], state[_DENOMINATOR], state[_EXPECTED]
+    risk = state[_RISK]
+    denominator = state[_DENOMINATOR]
+    expected = state[_EXPECTED]
     for i in range(len(sets.rows)):
         by_row[i] = risk[i] * directions[i]
     _to_events(sets, by_row, by_event, high, low)
@@ -158,7 +180,8 @@ def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool, scale: floa
 @kernel()
 def _evaluate(sets: RiskSets, log_hazard: Array, scale: float, out: Array, state: Array, scratch: Array) -> float:
     keep_small()
-    rows, by_position = sets.rows, scratch[_BY_ROW]
+    rows = sets.rows
+    by_position = scratch[_BY_ROW]
     for i in range(len(rows)):
         by_position[i] = log_hazard[rows[i]]
     value = loss(sets, by_position, state, scratch)

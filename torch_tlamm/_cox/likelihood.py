@@ -29,7 +29,8 @@ class Likelihood:
     """Risk sets held on a device. No method waits for the device or branches on its data."""
 
     def __init__(self, sets: RiskSets, n_rows: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.n_rows, self.n_events = n_rows, len(sets.events)
+        self.n_rows = n_rows
+        self.n_events = len(sets.events)
         self.intervals = make_intervals(sets, device)
         self.rows, self.events, self.tied = (to_tensor(each, device) for each in (sets.rows, sets.events, sets.tied))
         self.tied_rows = to_tensor(sets.events[sets.tied], device)
@@ -37,7 +38,8 @@ class Likelihood:
         self.share, self.fraction, weight = (
             to_tensor(each, device, dtype) for each in (sets.share, sets.fraction, sets.weight)
         )
-        self.log_weight, self.event_weight = weight.log(), weight[self.events]
+        self.log_weight = weight.log()
+        self.event_weight = weight[self.events]
 
     def terms(self, log_hazard: Tensor) -> Terms:
         eta = log_hazard.index_select(-1, self.rows)

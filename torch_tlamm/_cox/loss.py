@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._devices import on_host
 from .._inputs import choice, wide_dtype
 from .._ranks import GatherRows, gather_objects, world_size
+from .._types import Values
 from . import kernels
 from .likelihood import likelihood_of
 from .outcome import Outcome, arguments_of, as_outcome, concatenate, risk_sets_of, total_mass_of
@@ -41,12 +42,12 @@ class CoxPartialLikelihood(nn.Module):
     def forward(
         self,
         log_hazard: Tensor,
-        event: Any,
-        time: Any = None,
-        start: Any = None,
-        strata: Any = None,
-        weight: Any = None,
-        subject: Any = None,
+        event: Outcome | Values,
+        time: Values | None = None,
+        start: Values | None = None,
+        strata: Values | None = None,
+        weight: Values | None = None,
+        subject: Values | None = None,
     ) -> Tensor:
         arguments = (event, time, start, strata, weight, subject)
         if self.distributed and world_size() > 1:
@@ -67,7 +68,9 @@ def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Ou
     outcome = as_outcome(*arguments)
     if not isinstance(log_hazard, Tensor):
         raise TypeError(f"log_hazard must be a tensor, got {type(log_hazard).__name__}. Use torch.as_tensor.")
-    rows, shape, dtype = len(outcome), log_hazard.shape, log_hazard.dtype
+    rows = len(outcome)
+    shape = log_hazard.shape
+    dtype = log_hazard.dtype
     if shape != (rows,) and shape != (rows, 1):
         raise ValueError(
             f"log_hazard must have shape ({rows},) or ({rows}, 1), one value for each row of the outcome, "
@@ -117,6 +120,7 @@ class _Loss(torch.autograd.Function):
         if not torch.is_grad_enabled():
             return grad * ctx.gradient, None
         # A second derivative is coming, so the gradient needs a graph.
-        (log_hazard,), (outcome, ties, scale, _) = ctx.saved_tensors, ctx.call
+        (log_hazard,) = ctx.saved_tensors
+        (outcome, ties, scale, _) = ctx.call
         likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
         return grad * likelihood.gradient(likelihood.terms(log_hazard)) * scale, None

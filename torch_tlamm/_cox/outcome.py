@@ -53,6 +53,8 @@ class Outcome:
         events = _events(event, time)
         rows = len(events)
         times = _times(time, rows)
+        self._strata_labels: Array | None
+        self._subject_labels: Array | None
         self._strata_labels, strata_codes = (None, None) if strata is None else label_codes("strata", strata, rows)
         self._subject_labels, subjects = (None, None) if subject is None else label_codes("subject", subject, rows)
         starts = None if start is None else _starts(start, times)
@@ -73,7 +75,8 @@ class Outcome:
         if not isinstance(rows, slice):
             rows = np.atleast_1d(to_numpy(rows))
             rows = rows if rows.size else rows.astype(np.intp)
-        return Outcome(*(None if values is None else values[rows] for values in arguments_of(self))).to(self.device)
+        taken: list[Any] = [None if values is None else values[rows] for values in arguments_of(self)]
+        return Outcome(*taken).to(self.device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_on_device": {}}
@@ -83,7 +86,8 @@ class Outcome:
         if torch.device(device) == self.device:
             return self
         moved = copy.copy(self)
-        moved.device, moved._on_device = torch.device(device), self._on_device
+        moved.device = torch.device(device)
+        moved._on_device = self._on_device
         return moved
 
     @property
@@ -208,7 +212,7 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
     filled = [outcome for outcome in outcomes if len(outcome)] or [outcomes[0]]
     if len(filled) == 1:
         return filled[0]
-    merged = []
+    merged: list[Any] = []
     for name, parts in zip(Columns._fields, zip(*(arguments_of(part) for part in filled), strict=True), strict=True):
         given = [part for part in parts if part is not None]
         if 0 < len(given) < len(parts):
@@ -264,7 +268,8 @@ def _masses(columns: Columns) -> Array:
     rows = time.argsort()
     rows = rows[mass[rows] > 0]
     rows = rows[subject[rows].argsort(kind="stable")]
-    earlier, later = rows[:-1], rows[1:]
+    earlier = rows[:-1]
+    later = rows[1:]
     clash = subject[earlier] == subject[later]
     if start is not None:
         clash &= start[later] < time[earlier]

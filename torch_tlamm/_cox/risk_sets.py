@@ -49,7 +49,8 @@ def build_risk_sets(
     if strata is not None:
         strata = strata.astype(np.min_scalar_type(strata.max(initial=0)))
         rows = rows[strata[rows].argsort(kind="stable")]
-    times, happened = time[rows], event[rows]
+    times = time[rows]
+    happened = event[rows]
     opens = np.ones(len(rows), dtype=bool)
     np.not_equal(times[1:], times[:-1], out=opens[1:])
     codes = None if strata is None else strata[rows]
@@ -58,29 +59,43 @@ def build_risk_sets(
     before = np.zeros(len(rows) + 1, dtype=np.uint32)
     before[1:] = happened
     np.add.accumulate(before, dtype=np.uint32, out=before)
-    first, total, untied = before[:-1], int(before[-1]), np.count_nonzero(opens) == len(rows)
+    first = before[:-1]
+    total = int(before[-1])
+    untied = np.count_nonzero(opens) == len(rows)
     if not untied:
         first = np.maximum.accumulate(first * opens)
 
-    leavers, left = _NONE, np.zeros(total, dtype=np.uint32)
+    leavers = _NONE
+    left = np.zeros(total, dtype=np.uint32)
     if start is None and codes is None:
         size = int(first.searchsorted(np.uint32(total)))
-        rows, first, happened, stop = rows[:size], first[:size], happened[:size], np.full(size, total, dtype=np.uint32)
+        rows = rows[:size]
+        first = first[:size]
+        happened = happened[:size]
+        stop = np.full(size, total, dtype=np.uint32)
     else:
         stop = _stops(times, happened, None if start is None else start[rows], codes)
         if np.count_nonzero(keep := first < stop) < len(keep):
-            rows, first, happened, stop = rows[keep], first[keep], happened[keep], stop[keep]
+            rows = rows[keep]
+            first = first[keep]
+            happened = happened[keep]
+            stop = stop[keep]
         early = (stop < total).nonzero()[0]
         ends = stop[early]
         left = np.bincount(ends, minlength=total).cumsum(dtype=np.uint32)
         leavers = early.astype(np.uint32)[_order(ends)]
 
-    events, weights = happened.nonzero()[0].astype(np.uint32), np.ones(len(rows)) if weight is None else weight[rows]
-    share, group, tied, fraction = weights.take(events), first.take(events), _NONE, np.empty(0)
+    events = happened.nonzero()[0].astype(np.uint32)
+    weights = np.ones(len(rows)) if weight is None else weight[rows]
+    share = weights.take(events)
+    group = first.take(events)
+    tied = _NONE
+    fraction = np.empty(0)
     if not untied:
         sizes = np.bincount(group).take(group)
         places = (sizes > 1).nonzero()[0]
-        tied, fraction = places.astype(np.uint32), (places - group[places]) / sizes[places]
+        tied = places.astype(np.uint32)
+        fraction = (places - group[places]) / sizes[places]
         share = share if weight is None else np.bincount(group, share).take(group) / sizes
     return RiskSets(rows.astype(np.uint32), weights, first, stop, leavers, events, group, left, share, tied, fraction)
 
@@ -123,6 +138,7 @@ def _search(table: Array, values: Array, side: Literal["left", "right"]) -> Arra
     """`searchsorted`, which is several times faster by a lookup, or when the values come in order."""
     if (whole := _small_whole(values, len(values))) is not None:
         return table.searchsorted(np.arange(whole.max() + 1), side).take(whole)
-    order, found = _order(values), np.empty(len(values), dtype=np.intp)
+    order = _order(values)
+    found = np.empty(len(values), dtype=np.intp)
     found[order] = table.searchsorted(values[order], side)
     return found

@@ -22,7 +22,9 @@ class Rows:
     def __init__(self, outcomes: Sequence[Outcome], distributed: bool) -> None:
         mine = concatenate(outcomes)
         parts = [Outcome(*each) for each in gather_objects(arguments_of(mine))] if distributed else [mine]
-        self.outcome, self.sizes, self.distributed = concatenate(parts), [len(part) for part in parts], distributed
+        self.outcome = concatenate(parts)
+        self.sizes = [len(part) for part in parts]
+        self.distributed = distributed
         begin = sum(self.sizes[: rank_in()]) if distributed else 0
         self.own_mass = mass_of(self.outcome)[begin : begin + len(mine)]
 
@@ -41,16 +43,20 @@ class Cohort:
                 f"The head needs features of shape ({len(rows.own_mass)}, {head.in_features}), one row for each row "
                 f"of the outcome, but got {tuple(features.shape)}. Check in_features, and the mask of a sequence model."
             )
-        self.head, self.rows = head, rows
-        matrix, total = open_matrix(features, head.weight.device), rows.own_mass.sum()
+        self.head = head
+        self.rows = rows
+        matrix = open_matrix(features, head.weight.device)
+        total = rows.own_mass.sum()
         share = rows.own_mass / total if total else np.full(len(features), 1 / len(features))
         (own,) = scan_matrix(matrix, share[None], np.zeros((1, len(share))))
         parts = gather_objects((total, own)) if rows.distributed else [(total, own)]
-        weights, means = np.array([part[0] for part in parts]), np.array([part[1].mean for part in parts])
+        weights = np.array([part[0] for part in parts])
+        means = np.array([part[1].mean for part in parts])
         moved = means - means[0]  # so that a constant column stays exactly constant
         centre = np.average(moved, 0, weights)
         variance = np.average(np.array([part[1].deviation for part in parts]) ** 2 + (moved - centre) ** 2, 0, weights)
-        mean, multiplier = means[0] + centre, (variance > 0).astype(np.float64)
+        mean = means[0] + centre
+        multiplier = (variance > 0).astype(np.float64)
         if head.standardize:
             head.mean.copy_(to_tensor(mean, dtype=head.mean.dtype))
             head.scale.copy_(to_tensor(np.sqrt(variance), dtype=head.scale.dtype))

@@ -23,7 +23,8 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
     A zero in the head sends its feature no gradient, so it could never become useful; the probe sends one to all.
     Features are standardised inside the graph, so that scaling them up gains nothing.
     """
-    loss, outcome = CoxPartialLikelihood(ties), rows.outcome
+    loss = CoxPartialLikelihood(ties)
+    outcome = rows.outcome
     with without_autocast(features.device):
         features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
         if head.standardize and total_mass_of(outcome):

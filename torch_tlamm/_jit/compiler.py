@@ -57,7 +57,8 @@ def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) 
         try:
             dispatcher = numba.njit(cache=not inner, **options)(function)  # an inner kernel is stored in its callers
         except RuntimeError:  # neither the install nor the user's cache folder is writable
-            dispatcher, _Notice.cached = numba.njit(**options)(function), False
+            dispatcher = numba.njit(**options)(function)
+            _Notice.cached = False
         if not inner and not numba.config.DISABLE_JIT:
             dispatcher.compile = partial(_on_a_long_stack, dispatcher.compile)
         return cast(Function, dispatcher)

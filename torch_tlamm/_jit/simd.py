@@ -20,7 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .._inputs import Array
 
 LANES = 8  # float64 values in a cache line, and in the widest vector register
-_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_INDEX = ir.IntType(32)
 
 
 def aligned_lines(lines: int, length: int) -> Array:
@@ -86,16 +87,16 @@ class Traced:
     """What the body of an `across_lanes` loop computes with."""
 
     def __init__(self, builder: Any, value: Any, address: Any = None) -> None:
-        self.builder, self.value, self.address = builder, value, address
+        self.builder = builder
+        self.value = value
+        self.address = address
 
     def _apply(self, instruction: str, other: "Traced") -> "Traced":
         return Traced(self.builder, _arithmetic(self.builder, instruction, self.value, other.value))
 
-    __add__, __sub__, __mul__ = (
-        partialmethod(_apply, "fadd"),
-        partialmethod(_apply, "fsub"),
-        partialmethod(_apply, "fmul"),
-    )
+    __add__ = partialmethod(_apply, "fadd")
+    __sub__ = partialmethod(_apply, "fsub")
+    __mul__ = partialmethod(_apply, "fmul")
 
     def store(self, new: "Traced") -> None:
         self.builder.store(new.value, self.address, align=1)
@@ -107,7 +108,8 @@ def _trace(builder: Any, kind: Any, value: Any, i: Any, width: int) -> Any:
         return [_trace(builder, each, builder.extract_value(value, k), i, width) for k, each in enumerate(kind)]
     if not isinstance(kind, types.CPointer):
         return Traced(builder, _splat(builder, value, width))
-    real, bits = isinstance(kind.dtype, types.Float), kind.dtype.bitwidth
+    real = isinstance(kind.dtype, types.Float)
+    bits = kind.dtype.bitwidth
     element = ir.IntType(bits) if not real else ir.FloatType() if bits == 32 else _DOUBLE
     address = builder.bitcast(builder.gep(value, [i]), ir.VectorType(element, width).as_pointer())
     widen = builder.fpext if real else builder.sitofp if kind.dtype.signed else builder.uitofp
@@ -142,7 +144,8 @@ def across_lanes(body: Callable[..., list[Traced] | None]) -> Any:
                         builder.store(_arithmetic(builder, "fadd", builder.load(total), term.value), total)
                 return [_fold(builder, builder.load(total)) for total in sums]
 
-            width, length = 8 if "+avx512f" in context.codegen().magic_tuple()[2] else 4, arguments[0]
+            width = 8 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
+            length = arguments[0]
             whole = builder.and_(length, length.type(-width))
             sums = run(length.type(0), whole, width, [ir.VectorType(_DOUBLE, width)(None)] * result.count)
             sums = [builder.extract_element(each, _INDEX(0)) for each in run(whole, length, 1, sums)]
@@ -174,7 +177,8 @@ class _Lanes(types.Type):
     """One row of a panel. It adds to and subtracts from its like, and multiplies by a float."""
 
 
-_ROW, _ROW_IR = _Lanes("torch_tlamm_lanes"), ir.VectorType(_DOUBLE, LANES)
+_ROW = _Lanes("torch_tlamm_lanes")
+_ROW_IR = ir.VectorType(_DOUBLE, LANES)
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _ROW_IR))
 
 

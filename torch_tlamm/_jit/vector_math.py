@@ -13,7 +13,8 @@ from numba.extending import intrinsic
 
 from .compiler import kernel
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first is exact in a product with an exponent
+_LN2_HIGH = 0.6931471803691238  # the first is exact in a product with an exponent
+_LN2_LOW = 1.9082149292705877e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD

@@ -31,10 +31,13 @@ class Matrix(ABC):
 
     def __init__(self, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows, self.width = shape
-        self.device, self.dtype = device, dtype  # of the results
-        self.begin, self.n_columns = 0, self.width  # where this rank's columns lie among all
+        self.device = device  # of the results
+        self.dtype = dtype
+        self.begin = 0  # where this rank's columns lie among all
+        self.n_columns = self.width
         self.names: list[str] | None = None
-        self.elements, self.passes = self.n_rows * self.width, 0
+        self.elements = self.n_rows * self.width
+        self.passes = 0
         self.threaded = True  # whether blocks are shared among threads
         self.widest_block = self.width
 
@@ -63,9 +66,11 @@ class Matrix(ABC):
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         """`products` for a few columns, where the residuals are given at some rows and are 0 at the others."""
-        parts, step = [], max(_COPY_BLOCK // len(rows), 4)
+        parts = []
+        step = max(_COPY_BLOCK // len(rows), 4)
         for part in np.split(index, range(step, len(index), step)):
-            lines, out = np.empty((len(part), len(rows))), np.zeros((padded(len(residual)), padded(len(part))))
+            lines = np.empty((len(part), len(rows)))
+            out = np.zeros((padded(len(residual)), padded(len(part))))
             self.copy_columns(part, rows, np.zeros(len(part)), np.ones(len(part)), lines)
             lines.flags.writeable = False
             products_down(lines, 0, 0, len(rows), 0, residual, out)

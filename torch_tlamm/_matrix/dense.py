@@ -73,7 +73,8 @@ class DenseMatrix(Matrix):
             return super().copy_columns(index, order, mean, multiplier, out)
         flat = self._lines(slice(0, self.width))[0].ravel()
         rows, columns = (order * self.width, index) if self.across else (order, index * self.n_rows)
-        rows, columns = rows.view(np.uintp), columns.view(np.uintp)
+        rows = rows.view(np.uintp)
+        columns = columns.view(np.uintp)
         scattered = self.across and self.elements > WORTH_THREADS
 
         def copy(share: tuple[int, int]) -> None:

@@ -59,7 +59,10 @@ def _add_products(rows: Any, pivot: Any, residuals: Any, outs: Any) -> None:
 @kernel(inner=True)
 def _four(first: int, step: int, end: int, spare: int) -> tuple[int, int, int, int]:
     """Evenly spaced lines. `spare` stands in for those from `end` on."""
-    a, b, c, d = first, first + step, first + 2 * step, first + 3 * step
+    a = first
+    b = first + step
+    c = first + 2 * step
+    d = first + 3 * step
     return a if a < end else spare, b if b < end else spare, c if c < end else spare, d if d < end else spare
 
 
@@ -67,12 +70,15 @@ def _four(first: int, step: int, end: int, spare: int) -> tuple[int, int, int, i
 def moments_down(
     lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
 ) -> None:
-    step, tile = out.shape[2] // 4, max(_RESULTS // 2 // len(mass), _LEAST_TILE)
+    step = out.shape[2] // 4
+    tile = max(_RESULTS // 2 // len(mass), _LEAST_TILE)
     for low in range(top, bottom, tile):
         for j in range(step):
             columns = _four(begin + j, step, len(lines), begin)
             for fold in range(len(mass)):
-                centre, m, r = read(at(lines, columns, pivots[fold])), at(mass, fold, low), at(residual, fold, low)
+                centre = read(at(lines, columns, pivots[fold]))
+                m = at(mass, fold, low)
+                r = at(residual, fold, low)
                 sums = _sum_moments(min(tile, bottom - low), at(lines, columns, low), centre, m, r)
                 for k in range(12):
                     out[1 + k % 3, fold, j + k // 3 * step] += sums[k]
@@ -82,28 +88,33 @@ def moments_down(
 def moments_across(
     lines: Array, begin: int, top: int, bottom: int, pivots: Array, mass: Array, residual: Array, out: Array
 ) -> None:
-    width, step = min(out.shape[2], lines.shape[1] - begin), (bottom - top + 7) // 8
+    width = min(out.shape[2], lines.shape[1] - begin)
+    step = (bottom - top + 7) // 8
     tile = max(_RESULTS // 4 // len(mass), _LEAST_TILE)
     for low in range(0, width, tile):
         for i in range(top, top + step):
             for fold in range(len(mass)):
                 pivot = pivots[fold]  # as a spare row it adds exactly 0
                 rows = _four(i, step, bottom, pivot) + _four(i + 4 * step, step, bottom, pivot)
-                x, centre = at(lines, rows, begin + low), at(lines, pivot, begin + low)
-                m, r = read(at(mass, fold, rows)), read(at(residual, fold, rows))
+                x = at(lines, rows, begin + low)
+                centre = at(lines, pivot, begin + low)
+                m = read(at(mass, fold, rows))
+                r = read(at(residual, fold, rows))
                 _add_moments(min(tile, width - low), x, centre, m, r, at(out, (1, 2, 3), fold, low))
 
 
 @kernel()
 def products_down(lines: Array, begin: int, top: int, bottom: int, pivot: int, residual: Array, out: Array) -> None:
     """Four columns by four residuals at a time, so that sixteen sums stay in registers; then the odd ones alone."""
-    count, step = len(residual), out.shape[1] // 4
+    count = len(residual)
+    step = out.shape[1] // 4
     tile = max(_RESULTS // count, _LEAST_TILE) if count < 4 or bottom - top < 2 * _TALL_TILE else _TALL_TILE
     for low in range(top, bottom, tile):
         length = min(tile, bottom - low)
         for j in range(step):
             columns = _four(begin + j, step, len(lines), begin)
-            x, centre = at(lines, columns, low), read(at(lines, columns, pivot))
+            x = at(lines, columns, low)
+            centre = read(at(lines, columns, pivot))
             for b in range(0, count - 1, 4):
                 sums = _sum_products(length, x, centre, at(residual, _four(b, int64(1), count, b), low))
                 for k in range(16):
@@ -117,17 +128,17 @@ def products_down(lines: Array, begin: int, top: int, bottom: int, pivot: int, r
 @kernel()
 def products_across(lines: Array, begin: int, top: int, bottom: int, pivot: int, residual: Array, out: Array) -> None:
     """Eight rows by two residuals at a time."""
-    count, width, step = len(residual), min(out.shape[1], lines.shape[1] - begin), (bottom - top + 7) // 8
+    count = len(residual)
+    width = min(out.shape[1], lines.shape[1] - begin)
+    step = (bottom - top + 7) // 8
     tile = max(_RESULTS // count // _NEAREST, 1) * _NEAREST
     for left in range(0, width, tile):
         for i in range(top, top + step):
             rows = _four(i, step, bottom, pivot) + _four(i + 4 * step, step, bottom, pivot)
             for low in range(left, min(left + tile, width), _NEAREST):
-                length, x, centre = (
-                    min(_NEAREST, width - low),
-                    at(lines, rows, begin + low),
-                    at(lines, pivot, begin + low),
-                )
+                length = min(_NEAREST, width - low)
+                x = at(lines, rows, begin + low)
+                centre = at(lines, pivot, begin + low)
                 for b in range(0, count, 2):
                     factors = read(at(residual, b, rows)), read(at(residual, min(b + 1, count - 1), rows))
                     _add_products(length, x, centre, factors, at(out, (b, b + 1), low))
@@ -150,7 +161,10 @@ def copy_columns(
     for low in range(top, bottom, tile):
         places = rows[low : min(low + tile, bottom)]
         for j in range(len(columns)):
-            target, column, centre, factor = out[j, low:], columns[j], mean[j], multiplier[j]
+            target = out[j, low:]
+            column = columns[j]
+            centre = mean[j]
+            factor = multiplier[j]
             for i in range(0, len(places) if down else 0, LANES):  # read in order first, which brings it into the cache
                 target[i] = flat[int64(column) + i]
             for i in range(len(places)):
@@ -161,17 +175,21 @@ def copy_columns(
 def moments_sparse(values: Array, rows: Array, bounds: Array, mass: Array, residual: Array, out: Array) -> None:
     """For compressed columns. Only a column that is stored in every row with mass needs a pivot other than 0."""
     for fold in range(len(mass)):
-        m, r = mass[fold], residual[fold]
+        m = mass[fold]
+        r = residual[fold]
         present = 0
         for weight in m:
             present += weight > 0
         for j in range(len(bounds) - 1):
-            x, where = values[bounds[j] : bounds[j + 1]], rows[bounds[j] : bounds[j + 1]]
-            pivot, stored = 0.0, 0
+            x = values[bounds[j] : bounds[j + 1]]
+            where = rows[bounds[j] : bounds[j + 1]]
+            pivot = 0.0
+            stored = 0
             if len(x) >= present:
                 for k in range(len(x)):
                     if m[where[k]] > 0:
-                        pivot, stored = np.float64(x[k]), stored + 1
+                        pivot = np.float64(x[k])
+                        stored = stored + 1
             pivot = pivot if stored == present else 0.0
             first = second = product = 0.0
             for k in range(len(x)):
@@ -179,7 +197,10 @@ def moments_sparse(values: Array, rows: Array, bounds: Array, mass: Array, resid
                 first += m[where[k]] * d
                 second += m[where[k]] * d * d
                 product += r[where[k]] * d
-            out[0, fold, j], out[1, fold, j], out[2, fold, j], out[3, fold, j] = pivot, first, second, product
+            out[0, fold, j] = pivot
+            out[1, fold, j] = first
+            out[2, fold, j] = second
+            out[3, fold, j] = product
 
 
 @kernel()
@@ -188,8 +209,10 @@ def products_sparse(values: Array, rows: Array, bounds: Array, n: int, panels: A
     for line in range(len(panels)):
         residual = panel(panels, line)
         for j in range(len(bounds) - 1):
-            x, where = values[bounds[j] : bounds[j + 1]], rows[bounds[j] : bounds[j + 1]]
-            pivot, total = np.float64(x[0]) if len(x) == n else 0.0, zero_of(residual)
+            x = values[bounds[j] : bounds[j + 1]]
+            where = rows[bounds[j] : bounds[j + 1]]
+            pivot = np.float64(x[0]) if len(x) == n else 0.0
+            total = zero_of(residual)
             for k in range(len(x)):
                 total = total + (x[k] - pivot) * residual[where[k]]
             for b in range(line * LANES, min((line + 1) * LANES, len(out))):

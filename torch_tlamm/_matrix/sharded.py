@@ -48,13 +48,16 @@ class ShardedMatrix(Matrix):
         with self.together():
             self.local = local = open_local()
         super().__init__((local.n_rows, local.width), local.device, local.dtype)
-        self.threaded, self.widest_block, self.elements = local.threaded, local.widest_block, local.elements
+        self.threaded = local.threaded
+        self.widest_block = local.widest_block
+        self.elements = local.elements
         self.is_sparse = any(self.gather(local.is_sparse))
         self.result_block = local.result_block
         rows, widths, names = zip(*self.gather((local.n_rows, local.width, local.names)), strict=True)
         if len(set(rows)) > 1:
             raise ValueError(f"Every shard must hold all the rows, but the ranks have {list(rows)}.")
-        self.begin, self.n_columns = sum(widths[: rank_in(group)]), sum(widths)
+        self.begin = sum(widths[: rank_in(group)])
+        self.n_columns = sum(widths)
         self.names = None if None in names else [name for part in names for name in part]
 
     def moments(self, mass: Array, residual: Array) -> Reader:

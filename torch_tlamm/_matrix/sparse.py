@@ -35,7 +35,8 @@ class SparseMatrix(Matrix):
             line.reshape(-1, LANES).T[: len(residual) - begin] = residual[begin : begin + LANES]
 
         def read(block: slice) -> Array:
-            out, bounds = np.empty((len(residual), block.stop - block.start)), self.values.indptr[block.start :]
+            out = np.empty((len(residual), block.stop - block.start))
+            bounds = self.values.indptr[block.start :]
             kernels.products_sparse(*self.entries, bounds[: out.shape[1] + 1], self.n_rows, panels, out)
             return out
 

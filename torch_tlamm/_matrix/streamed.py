@@ -43,7 +43,7 @@ class StreamedMatrix(Matrix):
             first, product, second = sums[1:].reshape(3, len(mass), -1)
             out = np.stack([np.broadcast_to(sums[0], first.shape), first, second, product])
             with np.errstate(invalid="ignore", over="ignore"):
-                doubtful = (first**2 > _GOOD_PIVOT**2 * (second - first**2)).any(0).nonzero()[0]
+                doubtful = np.flatnonzero((first**2 > _GOOD_PIVOT**2 * (second - first**2)).any(0))
                 self._redo_on_host(out, doubtful, block.start, mass, residual)
                 variance = out[2] - out[1] ** 2
                 self.off_centre[block] = ((out[0] + out[1]) ** 2 > _WELL_CENTRED**2 * variance).any(0)

@@ -2,7 +2,7 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,9 +14,13 @@ from .._cox.outcome import Outcome
 from .._devices import without_autocast
 from .._features import select_columns
 from .._inputs import Array, finite_vector, refuse_rows, to_numpy, to_tensor, wide_dtype
+from .._types import Features, Values
 from .._warnings import warn
 from . import storage
 from .records import Convexity, CVResult, ICResult, Record
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class CoxModel:
@@ -31,12 +35,19 @@ class CoxModel:
     """
 
     def __init__(self, record: Record, device: torch.device | str = "cpu") -> None:
-        self._record, self._device = record, torch.device(device)
+        self._record = record
+        self._device = torch.device(device)
         estimate = self._estimate = record.estimate
         self._dtype: torch.dtype = getattr(torch, estimate.dtype)
-        self.lam, self.penalty, self.gamma = estimate.lam, estimate.penalty, estimate.gamma
-        self.l1_ratio, self.ties, self.status = estimate.l1_ratio, estimate.ties, estimate.status
-        self.kkt_residual, self.n_iter, self.n_passes = estimate.kkt_residual, estimate.n_iter, estimate.n_passes
+        self.lam = estimate.lam
+        self.penalty = estimate.penalty
+        self.gamma = estimate.gamma
+        self.l1_ratio = estimate.l1_ratio
+        self.ties = estimate.ties
+        self.status = estimate.status
+        self.kkt_residual = estimate.kkt_residual
+        self.n_iter = estimate.n_iter
+        self.n_passes = estimate.n_passes
         self.feature_names = estimate.feature_names
 
     def __repr__(self) -> str:
@@ -92,7 +103,7 @@ class CoxModel:
         """A dict of JSON values that is saved with the model. The key "table" is the command line's."""
         return self._record.metadata
 
-    def predict(self, X: Any) -> Tensor:
+    def predict(self, X: Features) -> Tensor:
         """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name."""
         estimate = self._estimate
         columns = select_columns(X, estimate.support, estimate.n_features, self.feature_names)
@@ -107,19 +118,23 @@ class CoxModel:
         refuse_rows(bad, "A selected feature is NaN or infinite", "Drop those rows or impute the values.")
         return scores
 
-    def predict_survival(self, X: Any, times: Any, strata: Any = None, *, offset: Any = None) -> Tensor:
+    def predict_survival(
+        self, X: Features, times: Values, strata: Values | None = None, *, offset: Values | None = None
+    ) -> Tensor:
         """(rows, times): the probability of no event up to and including each time."""
         return self.baseline.survival(self._log_hazard(X, offset), times, strata)
 
-    def predict_survival_along(self, X: Any, history: Outcome, times: Any, *, offset: Any = None) -> Tensor:
+    def predict_survival_along(
+        self, X: Features, history: Outcome, times: Values, *, offset: Values | None = None
+    ) -> Tensor:
         """(subjects, times), where the rows of X are start-stop rows. See `BaselineHazard.survival_along`."""
         return self.baseline.survival_along(self._log_hazard(X, offset), history, times)
 
-    def predict_median(self, X: Any, strata: Any = None, *, offset: Any = None) -> Tensor:
+    def predict_median(self, X: Features, strata: Values | None = None, *, offset: Values | None = None) -> Tensor:
         """(rows,): the median survival time, or infinity where the curve stays above one half."""
         return self.baseline.median(self._log_hazard(X, offset), strata)
 
-    def summary(self, refit: bool = False, level: float = 0.95) -> Any:
+    def summary(self, refit: bool = False, level: float = 0.95) -> "pd.DataFrame":
         """A data frame of the selected features, strongest first, with hazard ratios per unit and per deviation.
 
         `refit` adds the unpenalised fit on those features, with standard errors and intervals for the hazard ratio at
@@ -144,7 +159,7 @@ class CoxModel:
         dense[support] = values
         return to_tensor(dense, self._device, self._dtype)
 
-    def _log_hazard(self, X: Any, offset: Any) -> Tensor:
+    def _log_hazard(self, X: Features, offset: Any) -> Tensor:
         scores = self.predict(X).detach()
         if offset is None:
             if self._estimate.has_offset:

@@ -29,7 +29,8 @@ class Summary(pd.DataFrame):
 
 
 def summarise(record: Record, refit: bool, level: float) -> Any:
-    estimate, names = record.estimate, record.estimate.feature_names
+    estimate = record.estimate
+    names = record.estimate.feature_names
     index = pd.Index([names[j] if names else f"x{j}" for j in estimate.support], name="feature", dtype=object)
     notes = [] if estimate.status == "converged" else [f"This fit did not converge (status {estimate.status!r})."]
     with np.errstate(over="ignore"):

@@ -44,7 +44,9 @@ class Objective:
     """Moves the parameters, calls the closure, and reads the results with one wait for the device."""
 
     def __init__(self, params: Sequence[Tensor], regularizers: Sequence[Regularizer], distributed: bool) -> None:
-        self.params, self.regularizers, self.distributed = params, regularizers, distributed
+        self.params = params
+        self.regularizers = regularizers
+        self.distributed = distributed
         self.eps = max(torch.finfo(param.dtype).eps for param in params)
 
     def evaluate(self, closure: Closure, coefs: Vectors | None = None, *, with_gradient: bool = True) -> Point | None:
@@ -105,7 +107,8 @@ class Objective:
             linear = squared = zero
             if origin is not None:
                 move = coef - origin.coefs[index]
-                linear, squared = (origin_slopes[index] * move).sum(), (move * move).sum()
+                linear = (origin_slopes[index] * move).sum()
+                squared = (move * move).sum()
             row = torch.stack([regularizer.smooth_part(coef), regularizer.l1_part(coef), kkt, linear, squared])
             rows.append(row.to(point.loss.device))
         table = torch.stack(rows)

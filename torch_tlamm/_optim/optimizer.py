@@ -206,8 +206,10 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def _backtrack(self, objective: Objective, point: Point, start: Reading, trial: Trial) -> Point | None:
         """Raise phi until the majoriser holds. None if it never does, or if steps no longer get anywhere."""
-        settings, progress = self._run.settings, self._run.progress
-        phi, slopes = self._first_phi(objective, point), objective.slopes(point)
+        settings = self._run.settings
+        progress = self._run.progress
+        phi = self._first_phi(objective, point)
+        slopes = objective.slopes(point)
         for tried in range(_MAX_BACKTRACKS):
             landed = objective.evaluate(trial[0], objective.propose(point, slopes, phi), with_gradient=trial[1])
             if landed is None:
@@ -234,7 +236,8 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     def _first_phi(self, objective: Objective, point: Point) -> float:
         """Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro."""
-        growth, states = self._run.settings["phi_growth"], [self.state[param] for param in objective.params]
+        growth = self._run.settings["phi_growth"]
+        states = [self.state[param] for param in objective.params]
         if self._run.progress["may_shrink"] or not all("last" in state for state in states):
             return max(self._run.settings["phi0"], self.phi / growth)
         pairs = zip(point.coefs, states, strict=True)
@@ -242,7 +245,8 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         return self.phi * growth if net < self._run.progress["step_size"] ** 2 / 4 else self.phi
 
     def _record(self, objective: Objective, before: Point, start: Reading, end: Reading, with_gradient: bool) -> None:
-        progress, step_size = self._run.progress, math.sqrt(end.squared)
+        progress = self._run.progress
+        step_size = math.sqrt(end.squared)
         far = (start.kkt if self._run.settings["stop_on"] == "kkt" else step_size) > _WELL_SHORT * self._run.tol
         for param, coef in zip(objective.params, before.coefs, strict=True):
             state = self.state[param]

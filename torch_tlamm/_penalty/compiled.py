@@ -18,7 +18,7 @@ class CompiledPenalty(NamedTuple):
 
 
 @cache
-def _formulas(kind: type[Penalty]) -> list[Any]:
+def _formulas(kind: Any) -> list[Any]:
     """Kept for good, since an address is only valid while its function lives."""
     return [compile_formula(each) for each in (kind.value, kind.slope, kind.bend)]
 

@@ -30,8 +30,10 @@ def make_model(
 ) -> CoxModel:
     """`provenance` is the record's `cv`, `ic` or `history`."""
     problem = working.problem
-    matrix, settings = problem.matrix, problem.settings
-    used, used_first = working.support(second.coef), working.support(first.coef)
+    matrix = problem.matrix
+    settings = problem.settings
+    used = working.support(second.coef)
+    used_first = working.support(first.coef)
     estimate = Estimate(
         n_features=matrix.n_columns,
         support=working.index[used],
@@ -77,12 +79,17 @@ class _Evidence:
     """Worked out on first use, from the working set's copy of the selected columns."""
 
     def __init__(self, working: WorkingSet, penalty: Penalty, lam: float, coef: Array, used: Array) -> None:
-        self.working, self.penalty, self.lam, self.coef, self.used = working, penalty, lam, coef, used
+        self.working = working
+        self.penalty = penalty
+        self.lam = lam
+        self.coef = coef
+        self.used = used
         self.problem = working.problem
 
     @cached_property
     def baseline(self) -> BaselineHazard:
-        working, used = self.working, self.used
+        working = self.working
+        used = self.used
         centre = (self.coef[used] / working.scale[used] * working.centre[used]).sum()
         return BaselineHazard(working.log_hazard(self.coef) + centre, self.problem.outcome, self.problem.settings.ties)
 
@@ -100,12 +107,14 @@ class _Evidence:
 
     @cached_property
     def refit(self) -> Refit:
-        working, used = self.working, self.used
+        working = self.working
+        used = self.used
         unknown = np.full(len(used), np.nan)
         if not 0 < len(used) <= min(len(self.problem.sets.events), MAX_NEWTON):
             return Refit(unknown, unknown)
         solution = self.problem.engine.refit(working.subproblem(used), self.coef[used]).solutions()[0]
-        coef, spread = np.zeros(len(working)), working.spread[used]
+        coef = np.zeros(len(working))
+        spread = working.spread[used]
         coef[used] = solution.coef
         if solution.status != stopping.CONVERGED:
             return Refit(unknown, unknown)

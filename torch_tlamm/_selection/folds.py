@@ -36,8 +36,10 @@ def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: in
 
 def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) -> Array:
     """Deal units out like cards, sorted by events and stratum, so that each fold gets its share of both."""
-    present, strata = mass_of(outcome) > 0, columns_of(outcome).strata
-    events, active = np.bincount(units, columns_of(outcome).event & present), np.bincount(units, present) > 0
+    present = mass_of(outcome) > 0
+    strata = columns_of(outcome).strata
+    events = np.bincount(units, columns_of(outcome).event & present)
+    active = np.bincount(units, present) > 0
     if folds > active.sum():
         raise ValueError(f"folds={folds} is more than the {active.sum()} subjects or groups. Use fewer folds.")
     stratum = np.zeros(len(events))
@@ -66,7 +68,8 @@ def _given(folds: Any, rows: int) -> Array:
     folds = folds if hasattr(folds, "__len__") else list(folds)
     if not (isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple)):
         return label_codes("folds", folds, rows)[1]
-    assigned, seen = np.zeros(rows, dtype=np.intp), np.zeros(rows)
+    assigned = np.zeros(rows, dtype=np.intp)
+    seen = np.zeros(rows)
     for fold, (train, test) in enumerate(folds):
         train, test = (np.arange(rows)[to_numpy(part)] for part in (train, test))
         if len(np.union1d(train, test)) != rows or len(train) + len(test) != rows:

@@ -39,9 +39,13 @@ class CoxPath(Sequence[CoxModel]):
     """
 
     def __init__(self, solver: PathSolver, path: PenaltyPath) -> None:
-        self._solver, self._path, matrix = solver, path, solver.problem.matrix
+        self._solver = solver
+        self._path = path
+        matrix = solver.problem.matrix
         self.lams = to_tensor(solver.lams[: path.done].copy())
-        self.stop_reason, self.feature_names, self.n_passes = path.stop_reason, matrix.names, matrix.passes
+        self.stop_reason = path.stop_reason
+        self.feature_names = matrix.names
+        self.n_passes = matrix.passes
 
     def __len__(self) -> int:
         return self._path.done
@@ -61,7 +65,8 @@ class CoxPath(Sequence[CoxModel]):
     @cached_property
     def coefs(self) -> Tensor:
         """(len(lams), p), on X's own scale."""
-        working, matrix = self._solver.set, self._solver.problem.matrix
+        working = self._solver.set
+        matrix = self._solver.problem.matrix
         dense = np.zeros(
             (len(self), matrix.n_columns), dtype=np.float64 if matrix.dtype == torch.float64 else np.float32
         )
@@ -135,7 +140,8 @@ def feature_limit(solver: PathSolver, max_features: int | None) -> int:
 
 def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, min_ratio: float | None) -> Array:
     """The default grid starts where every solver, and so every fold, selects nothing."""
-    solver, problem = solvers[0], solvers[0].problem
+    solver = solvers[0]
+    problem = solvers[0].problem
     if solver.null.status != stopping.CONVERGED:
         raise ValueError(
             f"The unpenalised columns alone cannot be fitted: {ADVICE[stopping.STATUS_NAMES[solver.null.status]]}"
@@ -147,7 +153,8 @@ def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, mi
         return np.unique(given)[::-1].copy()
     if min_ratio is None:
         min_ratio = _WIDE_RATIO if problem.matrix.n_columns > len(problem.sets.events) else _TALL_RATIO
-    min_ratio, n_lams = number("lam_min_ratio", min_ratio, 0, 1, above=True), count("n_lams", n_lams)
+    min_ratio = number("lam_min_ratio", min_ratio, 0, 1, above=True)
+    n_lams = count("n_lams", n_lams)
     if not problem.settings.l1_ratio:
         raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
     largest = max(each.largest_entry() for each in solvers) / problem.settings.l1_ratio

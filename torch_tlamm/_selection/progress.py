@@ -18,12 +18,14 @@ def _watched() -> bool:
 def watched_rounds(solvers: Sequence[PathSolver], label: str, show: bool) -> Iterator[None]:
     """`rounds`, with a bar that counts solved lams."""
     paths = [path for solver in solvers for path in solver.paths]
-    began, bar = time.monotonic(), None
+    began = time.monotonic()
+    bar = None
     try:
         for _ in rounds(solvers):
             yield
             if show and time.monotonic() - began > DELAY and _watched():
-                done, total = sum(path.done for path in paths), sum(path.end for path in paths)
+                done = sum(path.done for path in paths)
+                total = sum(path.end for path in paths)
                 if bar is None:
                     from tqdm.auto import tqdm
 

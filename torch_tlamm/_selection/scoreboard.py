@@ -32,7 +32,10 @@ class Scoreboard:
     """Held-out scores, filled in as the folds advance. Each is a ratio of sums over folds."""
 
     def __init__(self, whole: PathSolver, parts: list[PathSolver], assigned: Array, scoring: str) -> None:
-        self.whole, self.parts, self.assigned, self.scoring = whole, parts, assigned, scoring
+        self.whole = whole
+        self.parts = parts
+        self.assigned = assigned
+        self.scoring = scoring
         outcome = whole.problem.outcome
         self.sums = np.full((len(parts), len(whole.paths), len(whole.lams)), np.nan)
         self.filled = [0] * len(whole.paths)
@@ -137,7 +140,8 @@ class Scoreboard:
         return gaps.sum() / self.sizes.sum(), self._standard_errors(gaps[:, None, None]).item()
 
     def _standard_errors(self, sums: Array) -> Array:
-        folds, total = len(self.parts), self.sizes.sum()
+        folds = len(self.parts)
+        total = self.sizes.sum()
         deviations = sums - sums.sum(0) / total * self.sizes[:, None, None]
         return np.sqrt((deviations**2).sum(0) * folds / (folds - 1)) / total
 

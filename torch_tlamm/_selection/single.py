@@ -61,7 +61,8 @@ def fit(
     """
     matrix = open_matrix(X, device)
     with matrix.together():
-        lam, plain = number("lam", lam, 0), choice("solver", solver, ("auto", "lamm")) == "lamm"
+        lam = number("lam", lam, 0)
+        plain = choice("solver", solver, ("auto", "lamm")) == "lamm"
         problem = make_problem(
             matrix, outcome, penalty=penalty, gamma=gamma, l1_ratio=l1_ratio, penalty_factor=penalty_factor,
             ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,

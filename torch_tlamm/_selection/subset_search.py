@@ -34,10 +34,15 @@ class _Candidate(NamedTuple):
 
 class SubsetSearch:
     def __init__(self, solver: PathSolver, charge: float | None, limit: int) -> None:
-        self.solver, self.set, self.problem, self.charge = solver, solver.set, solver.problem, charge
+        self.solver = solver
+        self.set = solver.set
+        self.problem = solver.problem
+        self.charge = charge
         self.always = np.flatnonzero(self.set.factor == 0).tolist()
-        self.limit, self.mass = limit - len(self.always), self.problem.mass
-        events, scan = float(self.problem.sets.share.sum()), self.set.scan
+        self.limit = limit - len(self.always)
+        self.mass = self.problem.mass
+        events = float(self.problem.sets.share.sum())
+        scan = self.set.scan
         eligible = (scan.deviation > 0) & (self.set.factors > 0)
         matrix = self.problem.matrix
         n_eligible = sum(matrix.gather(int(eligible.sum())))
@@ -122,7 +127,8 @@ class SubsetSearch:
         return self.problem.engine.summed_loss(self.set.log_hazard(candidate.solution.coef), with_gradient=True)[1]
 
     def _widen(self, candidate: _Candidate) -> None:
-        matrix, working = self.problem.matrix, self.set
+        matrix = self.problem.matrix
+        working = self.set
         read = matrix.products(self._residual(candidate)[None])
         pull = np.concatenate([np.empty(0), *matrix.sweep(read, 1, lambda _, block: np.abs(block[0]))])
         outside = np.flatnonzero(working.to_lam)
@@ -139,7 +145,8 @@ class SubsetSearch:
 
     def _moves(self, current: _Candidate) -> list[frozenset[int]]:
         """The additions, drops and swaps that a quadratic model of the deviance likes best."""
-        working, chosen = self.set, current.chosen
+        working = self.set
+        chosen = current.chosen
         inside = np.array(self.always + sorted(chosen), dtype=np.intp)
         gradient = (
             np.einsum("ji,i->j", working.store.dense(slice(None)), self._residual(current)[self.problem.order])
@@ -149,13 +156,15 @@ class SubsetSearch:
         strongest = outside[np.argsort(-np.abs(gradient[outside]))[:_CANDIDATES]]
         related = outside[self.prognostic[working.index[outside]]][:_CANDIDATES]
         outside = np.union1d(strongest, related)
-        both, k = np.concatenate([inside, outside]), len(inside)
+        both = np.concatenate([inside, outside])
+        k = len(inside)
         coef = working.padded([current.solution.coef])[0]
         hessian = information(working, coef, both) / np.outer(working.spread[both], working.spread[both])
         covariance = np.linalg.inv(hessian[:k, :k] + _JITTER * self.mass * np.eye(k))
         slopes = covariance @ hessian[:k, k:]  # of each outside column on the inside ones
         unexplained = np.maximum(np.diag(hessian)[k:] - (hessian[:k, k:] * slopes).sum(0), _JITTER * self.mass)
-        variance, beta = np.diag(covariance)[:, None], (coef * working.spread)[inside, None]
+        variance = np.diag(covariance)[:, None]
+        beta = (coef * working.spread)[inside, None]
         dropping = beta**2 / variance
         adding = gradient[outside] ** 2 / unexplained
         swapping = dropping - (gradient[outside] - slopes * beta / variance) ** 2 / (unexplained + slopes**2 / variance)

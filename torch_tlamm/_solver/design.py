@@ -22,7 +22,11 @@ class Design:
     """(X - mean) * multiplier, never formed. `own` holds the moments of these rows, which may be one rank's."""
 
     def __init__(self, matrix: Matrix, mass: Array, own: Scan, mean: Array, multiplier: Array) -> None:
-        self.matrix, self.share, self.own, self.mean, self.multiplier = matrix, mass, own, mean, multiplier
+        self.matrix = matrix
+        self.share = mass
+        self.own = own
+        self.mean = mean
+        self.multiplier = multiplier
         self._kept = np.empty(0, dtype=np.intp)
         self._columns = self._load(self._kept)
 
@@ -34,7 +38,8 @@ class Design:
             parts = (support[begin : begin + step] for begin in range(0, len(support), step))
             return torch.stack([self._tensor(values[part]) @ self._load(part) for part in parts]).sum(0)
         if np.count_nonzero(values[self._kept]) < len(support) or len(self._kept) > _STALE * len(support) + _SPARE:
-            self._kept, self._columns = support, self._load(support)
+            self._kept = support
+            self._columns = self._load(support)
         return self._tensor(values[self._kept]) @ self._columns
 
     def gradient(self, residual: Tensor) -> Tensor:

@@ -17,7 +17,8 @@ _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a 
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    mark, group = re.escape(decimal), "[ '\u2019" + ("," if decimal == "." else ".") + "]"
+    mark = re.escape(decimal)
+    group = "[ '\u2019" + ("," if decimal == "." else ".") + "]"
     return re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -30,7 +31,8 @@ def _signed(cell: str) -> str:
 
 def find_decimal(cells: Iterable[str], source: str, semicolons: bool) -> str:
     """The decimal mark that most cells can only be read with."""
-    votes, doubtful = {".": 0, ",": 0}, ""
+    votes = {".": 0, ",": 0}
+    doubtful = ""
     for cell in cells:
         if "." in cell or "," in cell:
             cell = _signed(cell)
@@ -51,7 +53,8 @@ class CellReader:
     """Reads rows of text. Columns that have held only plain numbers go through Arrow's parser whole."""
 
     def __init__(self, width: int, decimal: str, na_values: Sequence[str], spelled: Sequence[int]) -> None:
-        self.decimal, self.missing = decimal, {key(word) for word in (*_MISSING, *na_values)}
+        self.decimal = decimal
+        self.missing = {key(word) for word in (*_MISSING, *na_values)}
         self.missing_as_written = pa.array([*_MISSING, *na_values], pa.string())
         self.spelled = np.zeros(width, dtype=bool)  # columns whose spelling is kept, since "007" may be a label
         self.spelled[list(spelled)] = True
@@ -59,7 +62,8 @@ class CellReader:
 
     def read(self, cells: list[str]) -> tuple[Array, Array, Array]:
         """For whole rows laid end to end: the numbers, and the positions and content of the text cells."""
-        width, written = len(self.wordy), pa.array(cells, pa.string())
+        width = len(self.wordy)
+        written = pa.array(cells, pa.string())
         plain = pc.ascii_trim_whitespace(written)
         absent = pc.is_in(plain, self.missing_as_written).to_numpy(zero_copy_only=False)
         if self.decimal == ",":

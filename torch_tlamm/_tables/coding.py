@@ -26,10 +26,14 @@ class Coded(TypedDict):
 
 def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -> tuple[list[int], set[int]]:
     """The columns that make features, and which of them are dummy-coded. Names of samples are left out."""
-    numbers, words = table.numbers, table.word_counts
+    numbers = table.numbers
+    words = table.word_counts
     counted = np.count_nonzero(~np.isnan(numbers), axis=0)
     rising = (numbers[1:20] == numbers[:19][: len(table) - 1] + 1).all(0)  # as a row counter does
-    kept, coded, like_ids, strays = [], set(), [], []
+    kept = []
+    coded = set()
+    like_ids = []
+    strays = []
     for j in candidates:
         if j in categorical:
             coded.add(j)
@@ -114,7 +118,8 @@ def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool
                 warn(f"In the column {table.names[j]!r}, only one row has {listing(lone)}. Check for a typing mistake.")
             fill: Any = max(levels, key=seen.__getitem__, default=None)
         else:
-            levels, fill = None, None
+            levels = None
+            fill = None
             if impute:
                 values = table.numbers[:, j][~np.isnan(table.numbers[:, j])]
                 fill = float(np.median(values)) if len(values) else 0.0

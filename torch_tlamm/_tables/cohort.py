@@ -72,16 +72,20 @@ def read_cohort(spec: TableSpec) -> Cohort:
         )
 
     rows = _usable_rows(table, list(roles.values()), columns, spec.missing, notes)
-    table, event = table.take(rows), event[rows]
+    table = table.take(rows)
+    event = event[rows]
     coding = codes.learn_coding(table, columns, coded, spec.missing == "impute")
-    X, names = codes.apply_coding(table, columns, coding), [codes.feature_names(each) for each in coding]
+    X = codes.apply_coding(table, columns, coding)
+    names = [codes.feature_names(each) for each in coding]
     if not X.shape[1]:
         raise ValueError(
             f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
         )
     factor = np.repeat([float(j not in free) for j in columns], [len(each) for each in names])
     values = {role: table.numbers[:, j].copy() for role, j in roles.items()}
-    labels = {role: codes.level_keys(table, roles[role]) for role in ("strata", "subject") if role in roles}
+    labels: dict[str, Any] = {
+        role: codes.level_keys(table, roles[role]) for role in ("strata", "subject") if role in roles
+    }
     try:
         outcome = Outcome(event, values["time"], values.get("start"), weight=values.get("weight"), **labels)
     except ValueError as error:
@@ -100,7 +104,8 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
     """Only the columns that the model uses must be there."""
     if recipe["version"] > RECIPE_VERSION:
         raise ValueError("This model's table coding is from a newer release. Upgrade torch_tlamm.")
-    coding, roles = recipe["columns"], {role: recipe[role] for role in ("strata", "offset") if recipe[role]}
+    coding = recipe["columns"]
+    roles = {role: recipe[role] for role in ("strata", "offset") if recipe[role]}
     wanted = [each["column"] for each in coding] + list(roles.values())
     table, id_column, notes = read_samples(spec, wanted, [recipe["id"]] if recipe["id"] else [])
     absent = [name for name in wanted if not table.matches(name)]
@@ -110,7 +115,8 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
             f"{table.source} lacks the model's columns {listing(absent, 8)}. Add them under those names.{turned}"
         )
     found = [table.find(name, "") for name in wanted]
-    columns, place = found[: len(coding)], dict(zip(roles, found[len(coding) :], strict=True))
+    columns = found[: len(coding)]
+    place = dict(zip(roles, found[len(coding) :], strict=True))
     numeric = [j for j, each in zip(columns, coding, strict=True) if each["levels"] is None]
     codes.refuse_words(table, numeric + ([place["offset"]] if "offset" in place else []))
     if spec.missing == "impute" and any(each["fill"] is None for each in coding):

@@ -14,7 +14,8 @@ _CENSORED = {"0", "false", "f", "no", "n", "alive", "living", "censored", "censo
 
 def read_events(table: Table, column: int, event_values: Sequence[str]) -> Array:
     """1, 0 or NaN for each row."""
-    labels, name = level_keys(table, column), table.names[column]
+    labels = level_keys(table, column)
+    name = table.names[column]
     seen = sorted({label for label in labels if label})
     if event_values:
         marks = {_canonical(value) for value in event_values}

@@ -31,10 +31,13 @@ def read_samples(spec: TableSpec, wanted: Sequence[str], labels: Sequence[str] =
 
     other = read_table(spec.outcomes, spec, clues)
     theirs = _ids(other.labels(other.find(spec.id, "--id") if spec.id else 0))
-    column, notes, known = (table.matches(spec.id or "") or [0])[0], [], set(theirs) - {None}
+    column = (table.matches(spec.id or "") or [0])[0]
+    notes = []
+    known = set(theirs) - {None}
     in_header, in_column = (len(known.intersection(_ids(ids))) for ids in (table.names[1:], table.labels(column)))
     if spec.transpose or in_header > in_column:
-        table, column = table.transposed(), 0
+        table = table.transposed()
+        column = 0
         notes.append(f"{table.source} was read as features x samples.")
     ours = _ids(table.labels(column))
     shared = known.intersection(ours)

@@ -53,13 +53,15 @@ def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
 
 def available_memory() -> int:
     """Bytes, within a container's limit if there is one."""
-    free, limit = psutil.virtual_memory().available, Path("/sys/fs/cgroup/memory.max")
+    free = psutil.virtual_memory().available
+    limit = Path("/sys/fs/cgroup/memory.max")
     text = limit.read_text().strip() if limit.exists() else ""
     return min(free, int(text)) if text.isdigit() else free
 
 
 def _refuse_if_too_large(path: Path, cells: float) -> None:
-    needed, free = cells * _BYTES_PER_CELL, available_memory()
+    needed = cells * _BYTES_PER_CELL
+    free = available_memory()
     if needed > free:
         raise ValueError(
             f"{path} holds about {cells:.2g} values and would need {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB is "
@@ -121,7 +123,8 @@ def _read_parquet(path: Path, spec: TableSpec) -> Table:
     content = file.read()
     index = [name for name in (content.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
     columns = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
-    numbers, found = np.empty((len(columns), content.num_rows)), []
+    numbers = np.empty((len(columns), content.num_rows))
+    found = []
     for j, (name, column) in enumerate(columns):
         if pa.types.is_nested(column.type):
             raise ValueError(f"The column {name!r} of {path} holds lists or records. Give each value its own column.")
@@ -151,13 +154,16 @@ def _from_rows(
     names, body = _split_header(head, wanted, pad)
     if not body:
         raise ValueError(f"{path} has no rows of data under a header.")
-    width, keys = len(names), {key(name) for name in wanted}
+    width = len(names)
+    keys = {key(name) for name in wanted}
     sample = islice(chain.from_iterable(cells[1:] + cells[:1] for _, cells in body), _CHUNK // 4)
     decimal = spec.decimal or find_decimal(sample, str(path), semicolons)
     reader = CellReader(
         width, decimal, spec.na_values, [j for j, name in enumerate(names) if not j or key(name) in keys]
     )
-    blocks, found, lines = [], [], list[int]()
+    blocks = []
+    found = []
+    lines = list[int]()
     rows = chain(body, rows)  # type: ignore[assignment]
     while chunk := list(islice(rows, max(_CHUNK // width, 1))):
         cells: list[str] = []
@@ -181,7 +187,8 @@ def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[li
     """The header is the first row that names the most wanted columns, or failing that, is about as full as any."""
     if not head:
         return [], []
-    keys, top = {key(name) for name in wanted}, [cells for _, cells in head[:50]]
+    keys = {key(name) for name in wanted}
+    top = [cells for _, cells in head[:50]]
     filled = [sum(map(bool, map(str.strip, cells))) for cells in top]
     named = [
         sum(cell.strip().casefold() in keys or (len(cells) < 500 and key(cell) in keys) for cell in cells)
@@ -204,7 +211,8 @@ def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[li
         and _is_numeric(top[at])
     ):
         at -= 1  # the header itself starts with #
-    names, body = top[at], head[at + 1 :]
+    names = top[at]
+    body = head[at + 1 :]
     if not pad and body and Counter(len(cells) for _, cells in body).most_common(1)[0][0] == len(names) + 1:
         trailing = all(not cells[-1].strip() for _, cells in body)
         names = [*names, ""] if trailing else ["", *names]  # R writes no name over its row names

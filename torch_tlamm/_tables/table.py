@@ -121,7 +121,8 @@ class Table:
 
     def transposed(self) -> "Table":
         """The first column becomes the names, and the names an unnamed first column."""
-        samples, cells = len(self.names) - 1, self.text_columns > 0
+        samples = len(self.names) - 1
+        cells = self.text_columns > 0
         numbers = np.concatenate([np.full((1, samples), np.nan), self.numbers[:, 1:]]).T
         return Table(
             self.source,

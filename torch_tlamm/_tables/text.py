@@ -30,7 +30,9 @@ class DelimitedText:
     """Iterates over (line number, cells)."""
 
     def __init__(self, path: Path, raw: IO[bytes], encoding: str | None, guessed: bool = False) -> None:
-        self.path, self.raw, self.encoding = path, raw, encoding
+        self.path = path
+        self.raw = raw
+        self.encoding = encoding
         zipped = raw.read(2) == b"\x1f\x8b"
         raw.seek(0)
         stream: Any = gzip.GzipFile(fileobj=raw) if zipped else raw
@@ -94,7 +96,8 @@ def _encoding(head: bytes, path: Path) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:

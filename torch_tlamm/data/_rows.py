@@ -1,15 +1,14 @@
 """Start-stop rows from repeated measurements. A value seen at time t applies after t, never at or before it."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from .._cox.outcome import Outcome, arguments_of, require_outcome, subject_labels_of, units_of
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
+from .._types import Values
 
 
-def from_visits(subject: Any, visit_time: Any, outcome: Outcome) -> tuple[Array, Outcome]:
+def from_visits(subject: Values, visit_time: Values, outcome: Outcome) -> tuple[Array, Outcome]:
     """Turn a table of visits into start-stop rows.
 
     Each visit's values hold until the subject's next visit or end of follow-up. A subject is at risk from its first
@@ -41,7 +40,7 @@ def from_visits(subject: Any, visit_time: Any, outcome: Outcome) -> tuple[Array,
     return order[kept], rows
 
 
-def from_grid(step_time: Any, outcome: Outcome, lengths: Any = None) -> tuple[Tensor, Outcome]:
+def from_grid(step_time: Values, outcome: Outcome, lengths: Values | None = None) -> tuple[Tensor, Outcome]:
     """Turn a padded (subjects, steps) grid into start-stop rows, for a sequence model.
 
     The output at a step holds from that step's time until the next step or the end of follow-up.
@@ -54,7 +53,8 @@ def from_grid(step_time: Any, outcome: Outcome, lengths: Any = None) -> tuple[Te
     Returns:
         A boolean (subjects, steps) mask and the outcome of `output[mask]`.
     """
-    grid, subjects = to_numpy(step_time), len(require_outcome(outcome))
+    grid = to_numpy(step_time)
+    subjects = len(require_outcome(outcome))
     if grid.ndim not in (1, 2) or (grid.ndim == 2 and len(grid) != subjects):
         raise ValueError(f"step_time must have shape (steps,) or ({subjects}, steps), got {grid.shape}.")
     grid = np.broadcast_to(grid, (subjects, grid.shape[-1]))
@@ -77,7 +77,9 @@ def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     stop = np.where(last, end[owner], np.minimum(np.roll(seen, -1), end[owner]))
     start = seen if entry is None else np.maximum(seen, entry[owner])
     kept = start < stop
-    owner, start, stop = owner[kept], start[kept], stop[kept]
+    owner = owner[kept]
+    start = start[kept]
+    stop = stop[kept]
     unseen = np.setdiff1d(np.arange(len(outcome)), owner)
     if len(unseen):
         raise ValueError(

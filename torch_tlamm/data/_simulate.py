@@ -1,7 +1,6 @@
 """The TLAMM paper's simulations."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,13 +8,14 @@ from torch import Tensor
 
 from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, choice, count, finite_vector
+from .._types import Values
 
 DESIGNS = ("independent", "constant", "autoregressive")
 _INTERVAL = 0.25
 
 
 def simulate(
-    n: int, p: int, design: str = "independent", seed: int = 0, *, coef: Any = None, visits: int = 1
+    n: int, p: int, design: str = "independent", seed: int = 0, *, coef: Values | None = None, visits: int = 1
 ) -> tuple[Tensor, Outcome, Tensor]:
     """Normal features, their outcome and the true coefficients, in float64.
 
@@ -27,11 +27,14 @@ def simulate(
         coef: the leading coefficients, with zeros after them. By default ten of 0.8.
         visits: above 1, features are drawn anew at times 0, 0.25, 0.5 and so on, and rows are start-stop rows.
     """
-    n, p, design = count("n", n), count("p", p), choice("design", design, DESIGNS)
+    n = count("n", n)
+    p = count("p", p)
+    design = choice("design", design, DESIGNS)
     leading = np.full(min(p, 10), 0.8) if coef is None else finite_vector("coef", coef)
     if len(leading) > p:
         raise ValueError(f"coef has {len(leading)} values, but p is {p}.")
-    rng, subjects = np.random.default_rng(seed), n
+    rng = np.random.default_rng(seed)
+    subjects = n
     n *= count("visits", visits)
     X = rng.standard_normal((n, p))
     if design == "constant":

@@ -106,7 +106,8 @@ class StageSwitch(_Watcher):
         Run(self.optimizer).settings["auto_advance"] = False
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
-        optimizer, progress = self.optimizer, Run(self.optimizer).progress
+        optimizer = self.optimizer
+        progress = Run(self.optimizer).progress
         if Run(optimizer).in_last_stage or optimizer.finished or progress["held"]:
             return
         limits = ((optimizer.kkt_residual, self.kkt_residual), (progress["step_size"], self.step_size))
@@ -138,7 +139,8 @@ class ConvergenceStop(_Watcher):
             trainer.should_stop = True  # on every batch, since a checkpoint does not keep the flag
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
-        optimizer, progress = self.optimizer, Run(self.optimizer).progress
+        optimizer = self.optimizer
+        progress = Run(self.optimizer).progress
         residual = max(optimizer.kkt_residual, progress["drift"] or 0)
         tol = self.tol if self.tol is not None else -1 if progress["drift"] is None else Run(optimizer).settings["tol"]
         self._held_for(Run(optimizer).in_last_stage and not progress["held"] and residual <= tol, self.patience)

@@ -53,7 +53,8 @@ class SurvivalDataModule(LightningDataModule):
             X, outcome, self.feature_names = _read(table)
         elif simulate is not None:
             X, outcome, _ = simulate_cohort(**simulate)
-        self.batch_size, self.seed = None if batch_size is None else count("batch_size", batch_size), seed
+        self.batch_size = None if batch_size is None else count("batch_size", batch_size)
+        self.seed = seed
         self._train = self._all = _Part(X, outcome, mask)
         self._val, self._test = (None if part is None else _Part(*part) for part in (val, test))
         if number("val_fraction", val_fraction, 0, 1):
@@ -102,7 +103,8 @@ class _Loader:
     """Not a `DataLoader`, so that Lightning does not give it a sampler that pads with repeated subjects."""
 
     def __init__(self, batches: Callable[[], Iterator[tuple[Any, ...]]], length: int) -> None:
-        self.batches, self.length = batches, length
+        self.batches = batches
+        self.length = length
 
     def __len__(self) -> int:
         return self.length
@@ -118,7 +120,8 @@ class _Part:
         if is_sparse(X):
             raise TypeError("SurvivalDataModule takes dense inputs. For a sparse X, use tl.fit, fit_path or fit_cv.")
         self.X = X if isinstance(X, Tensor) else to_tensor(to_numpy(as_values(X) if is_frame(X) else X))
-        self.outcome, self.mask = require_outcome(outcome), None if mask is None else to_tensor(to_numpy(mask) != 0)
+        self.outcome = require_outcome(outcome)
+        self.mask = None if mask is None else to_tensor(to_numpy(mask) != 0)
         rows = len(self.X) if self.mask is None else int(self.mask.sum())
         if rows != len(outcome) or not rows or (self.mask is not None and self.mask.shape != self.X.shape[:2]):
             source = "X has" if mask is None else f"X has shape {tuple(self.X.shape)} and the mask marks"

@@ -108,7 +108,8 @@ class CoxModule(LightningModule):
             }
         )
         self.automatic_optimization = False
-        self.encoder, self._make_encoder_optimizer = encoder, encoder_optimizer
+        self.encoder = encoder
+        self._make_encoder_optimizer = encoder_optimizer
         self._cohort: Cohort | None = None
         self._fitted: tuple[Tensor, Outcome] | None = None
         self._baseline: BaselineHazard | None = None
@@ -126,7 +127,8 @@ class CoxModule(LightningModule):
     def baseline(self) -> BaselineHazard:
         """The training cohort's baseline hazard, for this module's log-hazards. A checkpoint keeps it."""
         if self._fitted is not None:
-            self._baseline, self._fitted = BaselineHazard(*self._fitted, self.hparams["ties"]), None
+            self._baseline = BaselineHazard(*self._fitted, self.hparams["ties"])
+            self._fitted = None
         if self._baseline is None:
             raise RuntimeError("The module has no baseline hazard yet. Train it, or load a checkpoint.")
         return self._baseline
@@ -162,7 +164,8 @@ class CoxModule(LightningModule):
 
     def on_train_start(self) -> None:
         _guards.refuse_padding(self.trainer.train_dataloader)
-        self._cohort, self._stale = None, not Run(self._optimizer).progress["n_readings"]
+        self._cohort = None
+        self._stale = not Run(self._optimizer).progress["n_readings"]
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         if not self._encoder_learns:
@@ -170,10 +173,8 @@ class CoxModule(LightningModule):
             return
         if not Run(self._optimizer).progress["n_readings"]:
             self._refit()
-        last, every = (
-            self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches,
-            self.hparams["refit_every"],
-        )
+        last = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches
+        every = self.hparams["refit_every"]
         if last or not self.hparams["exact_gradient"]:
             self._step_encoder(batch)
         if self._stale and (last or (every and (self.global_step % every == 0))):
@@ -268,7 +269,8 @@ class CoxModule(LightningModule):
         self._fitted = cohort.log_hazards(), cohort.rows.outcome
 
     def _refit(self) -> None:
-        cohort, optimizer = self._cache(), self._optimizer
+        cohort = self._cache()
+        optimizer = self._optimizer
         warming = self.current_epoch < self.hparams["warmup_epochs"]
         Run(optimizer).progress["held"] = warming
         optimizer.reopen()
@@ -277,7 +279,8 @@ class CoxModule(LightningModule):
             optimizer.step(*cohort.closures)
             if optimizer.finished or optimizer.n_steps == before:
                 break
-        self._fitted, self._stale = (cohort.log_hazards(), cohort.rows.outcome), False
+        self._fitted = (cohort.log_hazards(), cohort.rows.outcome)
+        self._stale = False
 
     def _step_encoder(self, batch: Any) -> None:
         assert self.encoder is not None
@@ -286,7 +289,8 @@ class CoxModule(LightningModule):
         scale = (lambda loss: loss) if scaler is None else scaler.scale
 
         def loss_of(features: Tensor, outcomes: list[Outcome]) -> Tensor:
-            rows, settings = self._rows(outcomes), self.hparams
+            rows = self._rows(outcomes)
+            settings = self.hparams
             return encoder_loss(features, rows, self.head, self.probe, settings["probe_weight"], settings["ties"])
 
         optimizer.zero_grad()
@@ -314,7 +318,8 @@ class CoxModule(LightningModule):
         _guards.refuse_padding(loaders)
         if not self._held_out:
             return
-        (scores, outcomes), self._held_out = zip(*self._held_out, strict=True), []
+        (scores, outcomes) = zip(*self._held_out, strict=True)
+        self._held_out = []
         rows = self._rows(outcomes)
         whole = rows.gather(torch.cat(scores))
         concordant, comparable = count_pairs(to_numpy(whole), risk_sets_of(rows.outcome))

@@ -12,6 +12,7 @@ from torchmetrics import Metric
 from .._cox.outcome import Columns, Outcome, arguments_of, as_outcome, concatenate
 from .._inputs import Array, to_numpy, to_tensor
 from .._ranks import gather_objects
+from .._types import Values
 from .._warnings import warn
 from ._censoring import UndefinedMetric, as_result
 from ._concordance import concordance_index, uno_concordance_index
@@ -22,6 +23,12 @@ from ._time_dependent import brier_score, integrated_brier_score, time_dependent
 def _gather_bytes(mine: Tensor, group: Any = None) -> list[Tensor]:
     """For a rank without updates torchmetrics sends an empty float tensor, which its own gather cannot mix in."""
     return [to_tensor(part.astype(np.uint8)) for part in gather_objects(to_numpy(mine), group)]
+
+
+def _outcome_from(*arguments: Any, outcome: Any = None, **columns: Any) -> Outcome:
+    if outcome is not None:
+        return as_outcome(outcome)
+    return Outcome(*arguments, **columns) if columns else as_outcome(*arguments)
 
 
 class _Collector(Metric):
@@ -44,7 +51,8 @@ class _Collector(Metric):
     def _kept(self, width: int) -> list[list[Any]]:
         parts = self.packed if isinstance(self.packed, list) else [self.packed]
         content = b"".join(to_numpy(part).tobytes() for part in parts)
-        stream, updates = io.BytesIO(content), []
+        stream = io.BytesIO(content)
+        updates = []
         while stream.tell() < len(content):
             arrays = [np.load(stream) for _ in range(width)]
             updates.append([array if array.ndim else None for array in arrays])
@@ -52,9 +60,9 @@ class _Collector(Metric):
 
 
 class _SurvivalMetric(_Collector):
-    def update(self, prediction: Any, *outcome: Any, **columns: Any) -> None:
+    def update(self, prediction: Values, *outcome: Outcome | Values, **columns: Values | None) -> None:
         """Add rows: `update(prediction, outcome)`, or with the arguments of `Outcome` in the outcome's place."""
-        rows = as_outcome(*outcome) if not columns else columns.get("outcome") or Outcome(*outcome, **columns)
+        rows = _outcome_from(*outcome, **columns)
         values = to_numpy(prediction)
         if values.shape[:1] != (len(rows),):
             raise ValueError(f"The prediction has shape {values.shape}, but the outcome has {len(rows)} rows.")
@@ -63,7 +71,8 @@ class _SurvivalMetric(_Collector):
 
     def compute(self) -> Tensor:
         """The score of all rows so far: NaN, with a warning, if they hold nothing to compare."""
-        updates, here = self._kept(1 + len(Columns._fields)), torch.empty(0, device=self.device)
+        updates = self._kept(1 + len(Columns._fields))
+        here = torch.empty(0, device=self.device)
         try:
             if not updates:
                 raise UndefinedMetric("No rows have been added.")
@@ -93,16 +102,18 @@ class UnoConcordanceIndex(_SurvivalMetric):
 
     def __init__(self, train: Outcome | None = None, tau: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.train_outcome, self.tau = train, tau
+        self.train_outcome = train
+        self.tau = tau
 
     def _score(self, prediction: Array, outcome: Outcome) -> Tensor:
         return uno_concordance_index(prediction, outcome, self.train_outcome, self.tau)
 
 
 class _AtTimes(_SurvivalMetric):
-    def __init__(self, times: Any, train: Outcome | None = None, **kwargs: Any) -> None:
+    def __init__(self, times: Values, train: Outcome | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.times, self.train_outcome = to_numpy(times), train
+        self.times = to_numpy(times)
+        self.train_outcome = train
 
 
 class TimeDependentAUC(_AtTimes):
@@ -135,7 +146,7 @@ class IntegratedBrierScore(_AtTimes):
 class SupportRecovery(_Collector):
     """`support_recovery`, over all the coefficients given so far."""
 
-    def update(self, coef: Any, true_coef: Any) -> None:
+    def update(self, coef: Values, true_coef: Values) -> None:
         """Add a block of estimated coefficients and the true ones."""
         support_recovery(coef, true_coef)  # refuses a bad block now, not at compute
         self._keep([to_numpy(coef).ravel(), to_numpy(true_coef).ravel()])

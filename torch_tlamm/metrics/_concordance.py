@@ -9,10 +9,11 @@ from .._cox.outcome import Outcome, columns_of, require_outcome, risk_sets_of
 from .._cox.risk_sets import RiskSets
 from .._inputs import Array, finite_vector, number
 from .._jit.compiler import kernel
+from .._types import Values
 from ._censoring import Censoring, UndefinedMetric, as_result
 
 
-def concordance_index(log_hazard: Any, outcome: Outcome) -> Tensor:
+def concordance_index(log_hazard: Values, outcome: Outcome) -> Tensor:
     """Harrell's C, as R's `concordance` gives it.
 
     Each event is compared with the rows at risk at its time in its stratum, other than events at that time. A pair
@@ -23,14 +24,15 @@ def concordance_index(log_hazard: Any, outcome: Outcome) -> Tensor:
 
 
 def uno_concordance_index(
-    log_hazard: Any, outcome: Outcome, train: Outcome | None = None, tau: float | None = None
+    log_hazard: Values, outcome: Outcome, train: Outcome | None = None, tau: float | None = None
 ) -> Tensor:
     """Uno's C: Harrell's pairs for events before `tau`, each weighted by 1 / G(event time)^2.
 
     G is the censoring survival of `train`, or of `outcome` itself if that is None.
     """
     censoring = Censoring(outcome, train)
-    scores, sets = finite_vector("log_hazard", log_hazard, len(outcome)), risk_sets_of(outcome)
+    scores = finite_vector("log_hazard", log_hazard, len(outcome))
+    sets = risk_sets_of(outcome)
     times = columns_of(outcome).time[sets.rows[sets.events]]
     counted = np.ones(len(times), dtype=bool) if tau is None else times < np.float64(number("tau", tau, 0))
     importance = np.zeros(len(times))
@@ -57,13 +59,15 @@ def _sweep(sets: RiskSets, ranks: Array, importance: Array, tree: Array) -> tupl
 
     Sums are float64, which counts pairs exactly up to 2^53.
     """
-    weight, events = sets.weight, sets.events
+    weight = sets.weight
+    events = sets.events
     concordant = comparable = 0.0
     row = gone = e = at_risk = 0
     while e < len(events):
         while gone < sets.left[e]:
             _put(tree, ranks[sets.leavers[gone]], -weight[sets.leavers[gone]])
-            gone, at_risk = gone + 1, at_risk - 1
+            gone = gone + 1
+            at_risk = at_risk - 1
         end = e
         while row < len(sets.first) and sets.first[row] <= e:
             if end < len(events) and events[end] == row:
@@ -73,12 +77,14 @@ def _sweep(sets: RiskSets, ranks: Array, importance: Array, tree: Array) -> tupl
                 at_risk += 1
             row += 1
         for tied in range(e, end if at_risk else e):
-            rank, factor = ranks[events[tied]], importance[tied] * weight[events[tied]]
+            rank = ranks[events[tied]]
+            factor = importance[tied] * weight[events[tied]]
             concordant += factor * (_below(tree, rank) + _below(tree, rank + 1)) / 2
             comparable += factor * _below(tree, len(tree) - 1)
         for tied in range(e, end):
             _put(tree, ranks[events[tied]], weight[events[tied]])
-        at_risk, e = at_risk + end - e, end
+        at_risk = at_risk + end - e
+        e = end
     return concordant, comparable
 
 

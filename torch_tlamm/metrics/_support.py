@@ -1,22 +1,22 @@
 """How well estimated coefficients recover the true ones."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from .._inputs import finite_vector
+from .._types import Values
 from ._censoring import as_result
 
 
-def support_recovery(coef: Any, true_coef: Any) -> dict[str, Tensor]:
+def support_recovery(coef: Values, true_coef: Values) -> dict[str, Tensor]:
     """true_positives, false_positives, sensitivity, specificity, exact (1 or 0) and l2_error.
 
     A rate with nothing to find, or nothing to leave out, is 1.
     """
     truth = finite_vector("true_coef", true_coef).astype(np.float64)
     estimate = finite_vector("coef", coef, len(truth))
-    found, real = estimate != 0, truth != 0
+    found = estimate != 0
+    real = truth != 0
     values = {
         "true_positives": (found & real).sum(),
         "false_positives": (found & ~real).sum(),

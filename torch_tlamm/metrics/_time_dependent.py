@@ -1,16 +1,15 @@
 """AUC and Brier scores at given times, with inverse probability of censoring weights. Strata are pooled."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, finite_vector, to_numpy
+from .._types import Values
 from ._censoring import Censoring, UndefinedMetric, as_result, weights_of
 
 
-def time_dependent_auc(log_hazard: Any, outcome: Outcome, times: Any, train: Outcome | None = None) -> Tensor:
+def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
     """(times,): the chance that a row with an event by t scores above one still at risk after t.
 
     `log_hazard` is (rows,), or (rows, times) for scores that change with time. Censoring is estimated from `train`, or
@@ -21,10 +20,14 @@ def time_dependent_auc(log_hazard: Any, outcome: Outcome, times: Any, train: Out
     if scores.ndim == 1 or scores.shape[1:] == (1,):
         scores = finite_vector("log_hazard", scores, len(outcome))
         scores = np.broadcast_to(scores[:, None], (len(outcome), len(times)))
-    scores, weight, result = _table("log_hazard", scores, outcome, times), weights_of(outcome), []
+    scores = _table("log_hazard", scores, outcome, times)
+    weight = weights_of(outcome)
+    result = []
     for column, at in zip(scores.T, times, strict=True):
-        ranks, later = np.unique(column, return_inverse=True)[1], columns_of(outcome).time > at
-        cases, controls = np.bincount(ranks, case_weight * ~later), np.bincount(ranks, weight * later)
+        ranks = np.unique(column, return_inverse=True)[1]
+        later = columns_of(outcome).time > at
+        cases = np.bincount(ranks, case_weight * ~later)
+        controls = np.bincount(ranks, weight * later)
         if not cases.any() or not controls.any():
             raise UndefinedMetric(
                 f"The AUC at time {at:g} needs an event by then and a row at risk after it. Use times within follow-up."
@@ -33,18 +36,19 @@ def time_dependent_auc(log_hazard: Any, outcome: Outcome, times: Any, train: Out
     return as_result(result, log_hazard)
 
 
-def brier_score(survival: Any, outcome: Outcome, times: Any, train: Outcome | None = None) -> Tensor:
+def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
     """(times,): the mean squared error of (rows, times) survival probabilities. Lower is better."""
     times, case_weight, uncensored = _prepare(outcome, times, train)
     predicted = _table("survival", to_numpy(survival), outcome, times).astype(np.float64)
     if predicted.min() < 0 or predicted.max() > 1:
         raise ValueError("survival must hold probabilities, such as model.predict_survival(X, times), not risk scores.")
-    later, weight = columns_of(outcome).time[:, None] > times, weights_of(outcome)
+    later = columns_of(outcome).time[:, None] > times
+    weight = weights_of(outcome)
     errors = np.where(later, (1 - predicted) ** 2 * weight[:, None] / uncensored, predicted**2 * case_weight[:, None])
     return as_result(errors.sum(0) / weight.sum(), survival)
 
 
-def integrated_brier_score(survival: Any, outcome: Outcome, times: Any, train: Outcome | None = None) -> Tensor:
+def integrated_brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
     """The Brier score's mean over the span of increasing `times`, by the trapezoid rule."""
     steps = np.diff(finite_vector("times", np.atleast_1d(to_numpy(times))).astype(np.float64))
     if not len(steps) or steps.min() <= 0:
@@ -53,14 +57,17 @@ def integrated_brier_score(survival: Any, outcome: Outcome, times: Any, train: O
     return as_result(((scores[1:] + scores[:-1]) / 2 * steps).sum() / steps.sum(), survival)
 
 
-def _prepare(outcome: Outcome, times: Any, train: Outcome | None) -> tuple[Array, Array, Array]:
+def _prepare(outcome: Outcome, times: Values, train: Outcome | None) -> tuple[Array, Array, Array]:
     """The times, each row's weight as a case, and G at the times."""
-    censoring, times = Censoring(outcome, train), finite_vector("times", np.atleast_1d(to_numpy(times)))
-    (event, time), weight = columns_of(outcome)[:2], weights_of(outcome)
+    censoring = Censoring(outcome, train)
+    times = finite_vector("times", np.atleast_1d(to_numpy(times)))
+    (event, time) = columns_of(outcome)[:2]
+    weight = weights_of(outcome)
     if not len(times) or not weight.any():
         raise UndefinedMetric("There are no times or no rows to score.")
     uncensored = censoring.at(times, "times")
-    cases, case_weight = event & (time <= times.max()) & (weight > 0), np.zeros(len(outcome))
+    cases = event & (time <= times.max()) & (weight > 0)
+    case_weight = np.zeros(len(outcome))
     case_weight[cases] = weight[cases] / censoring.at(time[cases], "times")
     return times, case_weight, uncensored
 

@@ -101,7 +101,8 @@ class Engine(ABC):
     def solve(self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, threads: bool = False) -> Answer:
         """One stage at each falling lam, from its row of `starts`, which may be overwritten.
 
-        Lams after one that diverged or was crowded, or that took more than `patience` steps, may be left RUNNING. With `threads`, it may use several.
+        Lams after one that diverged, was crowded or outlasted `patience` may be left RUNNING. With `threads`,
+        it may use several.
         """
 
     @abstractmethod

@@ -41,9 +41,11 @@ class Screen:
     """
 
     def __init__(self, working: WorkingSet, batches: Sequence[Residuals]) -> None:
-        self.set, problem = working, working.problem
+        self.set = working
+        problem = working.problem
         self.scaled = [batch.values for batch in batches]  # a product above 1 / to_lam is a violation
-        self.count, self.slack = sum(map(len, self.scaled)), 0.0
+        self.count = sum(map(len, self.scaled))
+        self.slack = 0.0
         self.ahead: list[tuple[int, float]] = []
         anchors = []
         for scaled, thresholds, coming in batches:
@@ -57,20 +59,24 @@ class Screen:
         problem = self.set.problem
         if len(scaled) <= _ALL_ANCHORS or thresholds[-1] == thresholds[-2]:
             return scaled
-        chosen, loosest = np.zeros(len(scaled), dtype=bool), _LOOSEST / self.set.typical_reach
+        chosen = np.zeros(len(scaled), dtype=bool)
+        loosest = _LOOSEST / self.set.typical_reach
         self.slack = max(self.slack, _choose_anchors(scaled, 1 / thresholds, problem.inverse_share, loosest, chosen))
         return scaled[chosen]
 
     def inspect(self, block: slice, products: Array) -> Violations:
-        working, to_lam = self.set, self.set.to_lam[block]
+        working = self.set
+        to_lam = self.set.to_lam[block]
         products = np.abs(products, out=products)
         priority = (products.max(0) if len(products) > 1 else products[0]) * to_lam
         doubt = priority + self.slack * working.scan.deviation[block] * to_lam if self.slack else priority
-        suspects, excess = (doubt > 1).nonzero()[0], np.zeros(self.count)
+        suspects = (doubt > 1).nonzero()[0]
+        excess = np.zeros(self.count)
         if len(suspects):
             exact = products[:, suspects] if len(products) == self.count else self._exactly(suspects + block.start)
             over = exact * to_lam[suspects] - 1
-            excess, worst = (over * working.factors[block][suspects]).max(1, initial=0), over.max(0, initial=0)
+            excess = (over * working.factors[block][suspects]).max(1, initial=0)
+            worst = over.max(0, initial=0)
             # Those that violate soonest go first, so that every round settles at least one more solution.
             urgent = _URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
             priority[suspects] = np.where(worst > 0, urgent, priority[suspects])
@@ -100,14 +106,18 @@ def _choose_anchors(scaled: Array, place: Array, weight: Array, loosest: float, 
     slack = 0.0
     chosen[0] = True
     while before < after:
-        widest, row = 0.0, after - 1
+        widest = 0.0
+        row = after - 1
         while row > before and widest < loosest:
             blend = (place[row] - place[before]) / (place[after] - place[before])
             squared = _squared_error(len(weight), at(scaled, (before, row, after), 0), blend, at(weight, 0))[0]
-            widest, row = max(widest, math.sqrt(squared)) if squared < math.inf else math.inf, row - 1
+            widest = max(widest, math.sqrt(squared)) if squared < math.inf else math.inf
+            row = row - 1
         if widest < loosest:
             chosen[after] = True
-            before, after, slack = after, len(scaled) - 1, max(slack, widest)
+            before = after
+            after = len(scaled) - 1
+            slack = max(slack, widest)
         else:
             after -= (after - before + 2) // 3  # a third of the way back
     return slack

@@ -170,11 +170,11 @@ class PathSolver:
         return max(path.done - done_before + 2, 3) if stuck else LONGEST_WINDOW
 
     def _is_overgrown(self, path: PenaltyPath, i: int) -> bool:
-        """Whether a stage two has outgrown its Lasso. It is then fitting noise, which is slow, and the next is slower."""
+        """Whether a stage two has outgrown its Lasso. It then fits noise, which is slow, and the next is slower."""
         if i not in path.drafts:
             return False
         grown, at_start = (np.count_nonzero(each.drafts[i][-1].coef) for each in (path, self.lasso))
-        return grown > _GROWTH * at_start + _SPARE
+        return bool(grown > _GROWTH * at_start + _SPARE)
 
     def _is_crowded(self, path: PenaltyPath, i: int) -> bool:
         """Whether the last draft at a lam is, counting the coefficients that its penalty no longer holds back."""

@@ -20,7 +20,8 @@ _NO_ENTRIES = (np.empty(0), np.empty(0, dtype=np.uint32), np.empty(0, dtype=np.i
 
 class DenseStore:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.size = problem, 0
+        self.problem = problem
+        self.size = 0
         self.buffer = aligned_lines(0, problem.matrix.n_rows)  # a line may be longer than a column
 
     def cheap_columns(self, lams: int) -> int:
@@ -32,7 +33,8 @@ class DenseStore:
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         """Take these columns and the other ranks'. Returns what was subtracted from each of this rank's."""
-        matrix, fresh = self.problem.matrix, self._room(len(local))
+        matrix = self.problem.matrix
+        fresh = self._room(len(local))
         matrix.copy_columns(local, self.problem.order, mean, multiplier, fresh)
         parts = matrix.gather(fresh)
         if len(parts) > 1:
@@ -53,7 +55,8 @@ class DenseStore:
     def _room(self, extra: int) -> Array:
         if self.size + extra > len(self.buffer):
             capacity = min(max(_GROWTH * (self.size + extra), _RESERVED), self.problem.matrix.n_columns)
-            held, self.buffer = self.buffer[: self.size], aligned_lines(capacity, self.buffer.shape[1])
+            held = self.buffer[: self.size]
+            self.buffer = aligned_lines(capacity, self.buffer.shape[1])
             self.buffer[: self.size] = held
         return self.buffer[self.size : self.size + extra]
 
@@ -62,7 +65,8 @@ class SparseStore:
     """Columns keep their zeros. The likelihood ignores shifts, so centring is only for digits, in full columns."""
 
     def __init__(self, problem: Problem, matrix: SparseMatrix) -> None:
-        self.problem, self.values = problem, matrix.values
+        self.problem = problem
+        self.values = matrix.values
         self.position = problem.order.argsort()
         self.lines = matrix.values[:, :0].T.astype(np.float64)
 

@@ -17,8 +17,10 @@ class WorkingSet:
     """Columns are only ever appended, so an earlier solution keeps its meaning. All ranks hold the same set."""
 
     def __init__(self, problem: Problem, scan: Scan) -> None:
-        self.problem, self.scan = problem, scan
-        matrix, settings = problem.matrix, problem.settings
+        self.problem = problem
+        self.scan = scan
+        matrix = problem.matrix
+        settings = problem.settings
         factors = settings.factors
         self.factors = np.ones(matrix.width) if factors is None else factors[matrix.begin : matrix.begin + matrix.width]
         self.scales = scan.deviation if settings.standardize else np.ones(matrix.width)
@@ -61,7 +63,8 @@ class WorkingSet:
 
     def add(self, local: Array) -> None:
         """Append some of this rank's columns, and those that the other ranks name in the same call."""
-        matrix, local = self.problem.matrix, np.sort(local)
+        matrix = self.problem.matrix
+        local = np.sort(local)
         if not any(matrix.gather(len(local))):
             return
         self.outside -= np.count_nonzero(self.to_lam[local])
@@ -100,7 +103,9 @@ class WorkingSet:
         return self.problem.by_row(self.store.combine(support, coef[support])) + self.problem.offset
 
     def subproblem(self, subset: Array | slice = slice(None)) -> Subproblem:
-        problem, settings, factor = self.problem, self.problem.settings, self.factor[subset]
+        problem = self.problem
+        settings = self.problem.settings
+        factor = self.factor[subset]
         return Subproblem(
             columns=self.store.columns(subset),
             spread=np.ascontiguousarray(self.spread[subset]),

@@ -20,7 +20,9 @@ def _four(listed: Array, a: int, count: int) -> tuple[int, int, int, int]:
 @kernel(inner=True)
 def _sparse_product(columns: Columns, j: int, vector: Any) -> Any:
     """With a vector or a panel."""
-    total, values, rows = zero_of(vector), at(columns.values, 0), at(columns.rows, 0)
+    total = zero_of(vector)
+    values = at(columns.values, 0)
+    rows = at(columns.rows, 0)
     for entry in range(columns.bounds[j], columns.bounds[j + 1]):
         total = total + values[entry] * vector[rows[entry]]
     return total
@@ -56,14 +58,18 @@ def panel_products(columns: Columns, listed: Array, count: int, n: int, vectors:
             s1 = s1 + x1[i] * row
             s2 = s2 + x2[i] * row
             s3 = s3 + x3[i] * row
-        out[a], out[a + 1], out[a + 2], out[a + 3] = s0, s1, s2, s3
+        out[a] = s0
+        out[a + 1] = s1
+        out[a + 2] = s2
+        out[a + 3] = s3
 
 
 @kernel(inner=True)
 def fill_panel(columns: Columns, listed: Array, begin: int, end: int, n: int, panels: Array) -> None:
     """Set the listed columns from `begin` to `end` side by side, in the first panel."""
     keep_small()
-    rows, cells = panel(panels, 0), at(panels, 0, 0)
+    rows = panel(panels, 0)
+    cells = at(panels, 0, 0)
     for low in range(0, n, _TILE):
         for i in range(low, min(low + _TILE, n)):
             rows[i] = zero_of(rows)
@@ -87,7 +93,8 @@ def set_log_hazard(columns: Columns, coef: Array, offset: Array, listed: Array, 
         count += coef[j] != 0
     copy(offset, out)
     if len(columns.bounds):
-        values, rows = at(columns.values, 0), at(columns.rows, 0)
+        values = at(columns.values, 0)
+        rows = at(columns.rows, 0)
         for a in range(count):
             factor = factors[a]
             for entry in range(columns.bounds[listed[a]], columns.bounds[listed[a] + 1]):

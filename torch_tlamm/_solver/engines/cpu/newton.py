@@ -34,7 +34,8 @@ _STALLING = 0.7  # a Hessian is stale if its last step left this share of the KK
 _HESSIAN_STEPS = 2.0  # a new Hessian costs as much as this many steps...
 _MEMBERS_A_STEP = 12.0  # ...and one more for every so many members
 _FORCING = 0.1  # the model is minimised until this share of the KKT residual is left...
-_TOL_SHARE = 0.25  # ...but never beyond this share of tol
+_LEAST_FORCING = 0.03  # ...or down to this share, with a new Hessian...
+_TOL_SHARE = 0.5  # ...but never beyond this share of tol
 
 
 @kernel(inline=True)
@@ -108,7 +109,7 @@ def _needs_new_hessian(progress: Progress, tol: float) -> bool:
 @kernel(inner=True)
 def _goal(kkt: float, tol: float, new_hessian: bool) -> float:
     """The model's KKT residual to aim for. A new Hessian converges quadratically, so it deserves a closer one."""
-    share = min(_FORCING, kkt / _FORCING) if new_hessian else _FORCING
+    share = max(min(_FORCING, kkt / _FORCING), _LEAST_FORCING) if new_hessian else _FORCING
     return max(share * kkt, _TOL_SHARE * min(kkt, tol))
 
 
