@@ -63,7 +63,8 @@ def main() -> None:
     print("| job | launches | MB touched on the device | MB over the bus | host ms | projected ms |")
     print("| --- " * 6 + "|")
     for name, job in jobs.items():
-        job()
+        with Meter():
+            job()
         began = time.perf_counter()
         with Meter() as meter:
             job()

@@ -72,7 +72,7 @@ def sharded_columns():
 def lightning():
     import pytorch_lightning as pl
     from pytorch_lightning.plugins.environments import TorchElasticEnvironment
-    from torch.utils.data import DataLoader, TensorDataset
+    from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
     from training import QUIET, callbacks
 
     from torch_tlamm.lightning import MLP, CoxModule, SurvivalDataModule
@@ -83,7 +83,7 @@ def lightning():
             {"strategy": pl.strategies.DDPStrategy(cluster_environment=cluster), "devices": ranks} if ranks > 1 else {}
         )
         trainer = pl.Trainer(**QUIET | shared | options, callbacks=callbacks(), precision="64-true")
-        trainer.fit(module, data)
+        trainer.fit(module, *(data if isinstance(data, tuple) else [data]))
         return module.state_dict(), trainer.current_epoch, dict(trainer.callback_metrics)
 
     class Own(pl.LightningModule):
@@ -124,10 +124,16 @@ def lightning():
     results = [None] * WORLD
     dist.all_gather_object(results, (weights["head.weight"].tolist(), epochs))
     assert results == [results[0]] * WORLD
+    rows = TensorDataset(TENSOR[:101], OUTCOME.event[:101], OUTCOME.time[:101])
     with pytest.raises(ValueError, match="counted twice"):
-        train(
-            CoxModule(60, 0.12), DataLoader(TensorDataset(TENSOR[:101], OUTCOME.event[:101], OUTCOME.time[:101]), 200)
-        )
+        train(Own(True), DataLoader(rows, 200))
+
+    # Lightning pads the shards of a user's loader, yet each subject counts once.
+    for picked in (None, SubsetRandomSampler(range(91))):
+        loaders = DataLoader(rows, 20, sampler=picked), DataLoader(rows, 30)
+        shared, alone = (train(CoxModule(60, 0.12, gamma=30), loaders, ranks) for ranks in (WORLD, 1))
+        torch.testing.assert_close(shared[0], alone[0], atol=1e-4, rtol=0)
+        assert shared[2]["val_loss"].item() == pytest.approx(alone[2]["val_loss"].item(), abs=1e-5)
 
 
 def killed():

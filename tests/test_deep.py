@@ -8,8 +8,8 @@ from torch import nn
 from training import QUIET, callbacks
 
 import torch_tlamm as tl
-from torch_tlamm._deep.gradient import backward_in_chunks
-from torch_tlamm.lightning import CoxModule, SurvivalDataModule
+from torch_tlamm._deep.gradient import Encoded, backward_in_chunks
+from torch_tlamm.lightning import MLP, CoxModule, SurvivalDataModule
 
 X, OUTCOME, _ = tl.data.simulate(240, 6, coef=[1, -1])
 X = X.float()
@@ -62,7 +62,9 @@ def test_the_head_ends_at_the_whole_cohorts_optimum_without_rerunning_the_encode
 def test_every_feature_learns_even_under_an_empty_head():
     module = CoxModule(12, 50.0, "lasso", encoder=encoder(), weight_decay=0)
     before = module.encoder[-1].weight.detach().clone()
-    train(module, 1)
+    with pytest.warns(tl.ConvergenceWarning, match="empty head"):
+        trainer = train(module, 8)
+    assert (trainer.current_epoch, trainer.optimizers[0].status) == (8, "running")
     assert module.coef.count_nonzero() == 0
     assert (module.encoder[-1].weight != before).any(1).all()
 
@@ -82,16 +84,17 @@ def test_the_head_stays_wide_under_any_precision(precision):
 
 
 def test_the_chunked_gradient_is_one_backward_pass_through_the_same_masks():
-    def loss_of(features, outcomes):
+    def loss_of(batches):
+        features = torch.cat([batch.features for batch in batches])
         return tl.CoxPartialLikelihood()(features.square().sum(1), OUTCOME)
 
     chunked, whole = encoder().double(), encoder().double()
     torch.manual_seed(1)
     backward_in_chunks(
-        chunked, lambda: ((chunked(part), None) for part in X.double().split(50)), loss_of, lambda loss: loss
+        chunked, lambda: (Encoded(chunked(part), None) for part in X.double().split(50)), loss_of, lambda loss: loss
     )
     torch.manual_seed(1)
-    loss_of(torch.cat([whole(part) for part in X.double().split(50)]), None).backward()
+    loss_of([Encoded(whole(part), None) for part in X.double().split(50)]).backward()
     torch.testing.assert_close(*([each.grad for each in network.parameters()] for network in (chunked, whole)))
     torch.testing.assert_close(chunked.state_dict(), whole.state_dict())
 
@@ -128,3 +131,20 @@ def test_a_mask_picks_a_sequence_models_rows():
     module = CoxModule(6, 0.1, encoder=nn.Identity())
     pl.Trainer(**QUIET, callbacks=callbacks()).fit(module, SurvivalDataModule(grid, rows, mask=mask, batch_size=50))
     torch.testing.assert_close(module.coef, tl.fit(grid[mask], rows, 0.1).coef, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("growth", [1, 30])
+def test_input_lam_keeps_the_inputs_that_act_however_later_layers_are_scaled(growth):
+    torch.manual_seed(7)
+    X = torch.randn(3000, 30)
+    outcome = tl.Outcome(torch.ones(3000), torch.empty(3000).exponential_() / (X[:, 0] * X[:, 1] + X[:, 2]).exp())
+    network = MLP([30, 32, 16])
+    network[-2].weight.data *= growth
+    module = CoxModule(16, encoder=network, lr=0.005, input_lam=0.015)
+    pl.Trainer(**QUIET | {"max_epochs": 30}).fit(module, SurvivalDataModule(X * 5, outcome, batch_size=200))
+    assert module.input_support[:3].tolist() == [0, 1, 2]
+    assert len(module.input_support) <= 6
+    idle = X.index_fill(1, module.input_support, 0)
+    assert torch.equal(module(X * 5), module(X * 5 + idle))
+    with pytest.raises(ValueError, match="first layer with weights"):
+        CoxModule(4, encoder=nn.Sequential(nn.Conv1d(1, 1, 3), nn.Linear(4, 4)), input_lam=0.01)

@@ -192,6 +192,7 @@ def test_only_tall_dense_data_on_a_device_takes_the_tensor_engine(as_device, mon
     [
         "tests/on_stand_in.py",
         "examples/lightning_linear.py",
+        "examples/own_pipeline.py",
         "examples/deep_mlp.py --seeds 0 --epochs 2",
         "examples/sequence_model.py --seeds 0 --epochs 2",
         *(f"-m torch_tlamm train --config configs/{name}.yaml" for name in ("linear", "deep", "time_varying")),

@@ -61,6 +61,7 @@ def example(line, folder):
     [
         ("plain_loop", f"selected: {list(range(10))}"),
         ("lightning_linear", "selected: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9"),
+        ("own_pipeline", "hazard ratio of hormone therapy: 0."),
         ("stanford_heart", "-0.010251"),  # the transplant's coefficient, as coxph gives it
         pytest.param(
             "gene_expression",

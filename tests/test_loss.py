@@ -141,3 +141,34 @@ def test_vectorised_exp_and_log_match_the_c_library():
     found = [both(each, math.exp(each)) for each in x]
     expected = [(math.exp(each), math.log(math.exp(each))) for each in x]
     np.testing.assert_allclose(found, expected, rtol=4.5e-16, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(40,), (40, 1)])
+def test_it_compiles_whole_and_once_for_any_outcome(shape):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    torch.compiler.reset()
+    loss = torch.compile(tl.CoxPartialLikelihood(reduction="sum"), backend=backend, fullgraph=True)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        outcome = naive.messy(rng, 40)
+        eta = torch.tensor(rng.standard_normal(shape), requires_grad=True)
+        values = loss(eta, outcome), naive.summed_loss(eta.flatten(), outcome)
+        torch.testing.assert_close(*((value, torch.autograd.grad(value, eta)) for value in values))
+    assert len(graphs) == 1
+
+
+def test_torch_func_gives_the_naive_derivatives():
+    rng = np.random.default_rng(0)
+    outcome, etas = naive.messy(rng, 25), torch.tensor(rng.standard_normal((3, 25)))
+    losses = (
+        lambda eta: tl.CoxPartialLikelihood(reduction="sum")(eta, outcome),
+        lambda eta: naive.summed_loss(eta, outcome),
+    )
+    for transform in (lambda loss: loss, torch.func.grad, torch.func.jacfwd, torch.func.hessian):
+        expected = torch.stack([transform(losses[1])(eta) for eta in etas])
+        torch.testing.assert_close(torch.func.vmap(transform(losses[0]), 1)(etas.T), expected)

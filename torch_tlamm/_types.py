@@ -1,5 +1,6 @@
 """The kinds of value that public functions take."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import torch
@@ -23,4 +24,5 @@ class SparseArray(Protocol):
 
 Values: TypeAlias = torch.Tensor | ArrayLike  # a tensor, array, series, list or scalar
 Features: TypeAlias = Values | Frame | SparseArray  # (rows, features)
+Inputs: TypeAlias = Values | Frame | Mapping[str, Any] | Sequence[Any]  # whatever an encoder takes
 Device: TypeAlias = torch.device | str

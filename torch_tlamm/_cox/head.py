@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from .._devices import without_autocast
 from .._inputs import count, wide_dtype
+from .._warnings import warn
+from .transforms import under_torch_func
 
 _MOMENTUM = 0.1  # as in batch norm
 
@@ -24,6 +26,7 @@ class CoxHead(nn.Module):
 
     _version = 1  # stored in the state dict's metadata
     _follows_batches = True
+    _zero_calls: int | None = 0  # in a row on learned features; None once there is nothing more to say
     mean: Tensor
     scale: Tensor
     batches_seen: Tensor
@@ -50,6 +53,8 @@ class CoxHead(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         if features.shape[-1:] != (self.in_features,):
             raise ValueError(f"Expected features of shape (..., {self.in_features}), got {tuple(features.shape)}.")
+        if features.grad_fn is not None and self._follows_batches and not torch.compiler.is_compiling():
+            self._watch_for_zero()
         dtype = wide_dtype(features.dtype, self.weight.dtype)
         features = features.to(dtype)
         weight = self.weight.to(dtype)
@@ -62,6 +67,18 @@ class CoxHead(nn.Module):
                 mean, scale = moments(features.reshape(-1, self.in_features))
                 self._follow(mean.detach(), scale.detach())
             return (features - mean) @ (weight * inverse(scale))
+
+    def _watch_for_zero(self) -> None:
+        """Any optimizer moves a new head off 0 at its first step, unless a penalty holds it there."""
+        if self._zero_calls is None or self.weight.is_meta or under_torch_func():
+            return
+        self._zero_calls = None if self.weight.any() else self._zero_calls + 1
+        if self._zero_calls == 2:
+            self._zero_calls = None
+            warn(
+                "The head's weights are all zero, so the encoder gets no gradient: the loss does not depend on its "
+                "features. Lower lam, start the head away from zero, or use CoxModule, whose probe trains the encoder."
+            )
 
     def _follow(self, mean: Tensor, scale: Tensor) -> None:
         rate = ((self.batches_seen == 0) + _MOMENTUM).clamp(max=1).to(self.mean.dtype)

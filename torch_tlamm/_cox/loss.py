@@ -1,6 +1,7 @@
 """`CoxPartialLikelihood`: the loss as an autograd function."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from .._ranks import GatherRows, gather_objects, world_size
 from .._types import Values
 from . import kernels
 from .likelihood import likelihood_of
-from .outcome import Outcome, arguments_of, as_outcome, concatenate, risk_sets_of, total_mass_of
+from .outcome import Outcome, arguments_of, as_outcome, by_ticket, concatenate, risk_sets_of, ticket_of, total_mass_of
 from .risk_sets import TIES
+from .transforms import Derivative, as_operator, under_torch_func
 
 
 class CoxPartialLikelihood(nn.Module):
@@ -52,16 +54,48 @@ class CoxPartialLikelihood(nn.Module):
         arguments = (event, time, start, strata, weight, subject)
         if self.distributed and world_size() > 1:
             log_hazard, outcome = _across_ranks(log_hazard, arguments)
+        elif torch.compiler.is_compiling() and isinstance(event, Outcome) and time is None:
+            log_hazard = log_hazard.to(wide_dtype(log_hazard.dtype))
+            return _compiled_loss(log_hazard, ticket_of(event), self.ties, self.reduction)[0]
         else:
             log_hazard, outcome = _checked(log_hazard, arguments)
-        share = risk_sets_of(outcome).share
-        if not len(share):
+        if not len(risk_sets_of(outcome).share):
             return log_hazard[:0].sum()
-        divisor = (
-            total_mass_of(outcome) if self.reduction == "mean" else share.sum() if self.reduction == "events" else 1
-        )
+        scale = _scale(outcome, self.reduction)
+        if under_torch_func():
+            make = partial(likelihood_of, outcome, self.ties, log_hazard.device, log_hazard.dtype)
+            return Derivative.apply(make, 0, log_hazard, None) * scale
         wanted = log_hazard.requires_grad and torch.is_grad_enabled()
-        return _Loss.apply(log_hazard, (outcome, self.ties, 1 / float(divisor), wanted))
+        return _Loss.apply(log_hazard, (outcome, self.ties, scale, wanted))
+
+
+def _scale(outcome: Outcome, reduction: str) -> float:
+    if reduction == "sum":
+        return 1.0
+    return 1 / (total_mass_of(outcome) if reduction == "mean" else float(risk_sets_of(outcome).share.sum()))
+
+
+def _evaluate(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, with_gradient: bool) -> tuple[Tensor, Any]:
+    """By kernel where that is accurate, else in torch. The gradient is taken at once, as it shares most of the work."""
+    if on_host(log_hazard.device):
+        eta = log_hazard.numpy(force=True)
+        value, gradient = kernels.evaluate(risk_sets_of(outcome).with_ties(ties), eta, with_gradient, scale)
+        if value < math.inf:
+            return torch.from_numpy(np.array(value, eta.dtype)), torch.from_numpy(
+                gradient.astype(eta.dtype, copy=False)
+            )
+    likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
+    terms = likelihood.terms(log_hazard)
+    return terms.value * scale, likelihood.gradient(terms) * scale if with_gradient else None
+
+
+@as_operator
+def _compiled_loss(log_hazard: Tensor, ticket: Tensor, ties: str, reduction: str) -> tuple[Tensor, Tensor]:
+    flat, outcome = _checked(log_hazard.detach(), (by_ticket(ticket),))
+    if not len(risk_sets_of(outcome).share):
+        return flat.new_zeros(()), flat.new_zeros(log_hazard.shape)
+    value, gradient = _evaluate(flat, outcome, ties, _scale(outcome, reduction), True)
+    return value, gradient.reshape(log_hazard.shape).clone()  # compiled code relies on torch's own alignment
 
 
 def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
@@ -98,22 +132,12 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
 
 
 class _Loss(torch.autograd.Function):
-    """By kernel where that is accurate, else in torch. The gradient is taken at once, as it shares most of the work."""
-
     @staticmethod
     def forward(ctx: Any, log_hazard: Tensor, call: tuple[Outcome, str, float, bool]) -> Tensor:
-        outcome, ties, scale, with_gradient = ctx.call = call
+        ctx.call = call
         ctx.save_for_backward(log_hazard)
-        if on_host(log_hazard.device):
-            eta = log_hazard.numpy()
-            value, gradient = kernels.evaluate(risk_sets_of(outcome).with_ties(ties), eta, with_gradient, scale)
-            if value < math.inf:
-                ctx.gradient = torch.from_numpy(gradient.astype(eta.dtype, copy=False))
-                return torch.from_numpy(np.array(value, eta.dtype))
-        likelihood = likelihood_of(outcome, ties, log_hazard.device, log_hazard.dtype)
-        terms = likelihood.terms(log_hazard)
-        ctx.gradient = likelihood.gradient(terms) * scale if with_gradient else None
-        return terms.value * scale
+        value, ctx.gradient = _evaluate(log_hazard, *call)
+        return value
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from .._devices import has_float64
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor, vector
 from .._types import Device, Values
 from .risk_sets import RiskSets, build_risk_sets
+
+_BY_TICKET: "WeakValueDictionary[int, Outcome]" = WeakValueDictionary()
 
 
 class Columns(NamedTuple):
@@ -62,6 +65,7 @@ class Outcome:
         self._columns = Columns(events, times, starts, strata_codes, weights, subjects)
         self._mass = _masses(self._columns)
         self._on_device: dict[Any, Any] = {}
+        self._take_ticket()
 
     def __len__(self) -> int:
         return len(self._mass)
@@ -79,7 +83,11 @@ class Outcome:
         return Outcome(*taken).to(self.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_on_device": {}}
+        return {**self.__dict__, "_on_device": {}, "_ticket": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._take_ticket()
 
     def to(self, device: Device, non_blocking: bool = False) -> "Outcome":
         """The same outcome, with its tensors on `device`. Times keep their type. The copy always blocks."""
@@ -129,6 +137,10 @@ class Outcome:
     def _total_mass(self) -> float:
         return float(self._mass.sum())
 
+    def _take_ticket(self) -> None:
+        _BY_TICKET[id(self)] = self
+        self._ticket = torch.from_numpy(np.array(id(self)))
+
     def _tensor(self, values: Array) -> Tensor:
         stays = values.dtype == np.float64 and not has_float64(self.device)  # rounding would make false ties
         return to_tensor(values.copy(), "cpu" if stays else self.device)
@@ -167,6 +179,19 @@ def subject_labels_of(outcome: Outcome) -> Array | None:
 def device_cache_of(outcome: Outcome) -> dict[Any, Any]:
     """A place for what is built from it on a device. It is not pickled."""
     return outcome._on_device
+
+
+def ticket_of(outcome: Outcome) -> Tensor:
+    """A tensor that stands for the outcome in a compiled graph, which is then not compiled anew for each."""
+    return outcome._ticket
+
+
+def by_ticket(ticket: Tensor) -> Outcome:
+    return _BY_TICKET[int(ticket)]
+
+
+def without_subjects(outcome: Outcome) -> Outcome:
+    return outcome if outcome._columns.subject is None else Outcome(*arguments_of(outcome)[:-1])
 
 
 def arguments_of(outcome: Outcome) -> tuple[Any, ...]:

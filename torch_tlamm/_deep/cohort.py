@@ -1,6 +1,8 @@
-"""The whole cohort's features, held fixed while the head takes its steps."""
+"""The whole cohort's features, held fixed while the head is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 from .._cox.head import CoxHead, inverse
 from .._cox.loss import CoxPartialLikelihood
 from .._cox.outcome import Outcome, arguments_of, concatenate, mass_of
-from .._inputs import to_numpy, to_tensor
+from .._inputs import Array, to_numpy, to_tensor
 from .._matrix.choose import open_matrix
 from .._ranks import GatherRows, gather_objects, rank_in
 from .._solver.design import Design
@@ -17,12 +19,18 @@ from .._solver.scan import scan_matrix
 
 
 class Rows:
-    """An outcome over all ranks' rows, and the way from this rank's rows to it."""
+    """An outcome and offset over all ranks' rows, and the way from this rank's rows to them."""
 
-    def __init__(self, outcomes: Sequence[Outcome], distributed: bool) -> None:
+    def __init__(self, outcomes: Sequence[Outcome], distributed: bool, offsets: Sequence[Array | None] = ()) -> None:
         mine = concatenate(outcomes)
-        parts = [Outcome(*each) for each in gather_objects(arguments_of(mine))] if distributed else [mine]
+        offset = _joined(offsets)
+        parts = [mine]
+        if distributed:
+            columns, offsets = zip(*gather_objects((arguments_of(mine), offset)), strict=True)
+            parts = [Outcome(*each) for each in columns]
+            offset = _joined(offsets)
         self.outcome = concatenate(parts)
+        self.offset = offset
         self.sizes = [len(part) for part in parts]
         self.distributed = distributed
         begin = sum(self.sizes[: rank_in()]) if distributed else 0
@@ -31,10 +39,19 @@ class Rows:
     def gather(self, values: Tensor) -> Tensor:
         return GatherRows.apply(values, self.sizes) if self.distributed else values
 
+    def with_offset(self, scores: Tensor) -> Tensor:
+        """For all ranks' rows."""
+        return scores if self.offset is None else scores + to_tensor(self.offset, scores.device, scores.dtype)
+
+
+def _joined(offsets: Sequence[Array | None]) -> Array | None:
+    given = [offset for offset in offsets if offset is not None]
+    if 0 < len(given) < len(offsets):
+        raise ValueError("Some batches or ranks give an offset and others do not. Give it in all or none.")
+    return np.concatenate(given) if given else None
+
 
 class Cohort:
-    """Sets the head's moments from the features, and gives the optimizer closures that never touch the encoder."""
-
     def __init__(self, head: CoxHead, features: Tensor, rows: Rows, ties: str) -> None:
         if not rows.outcome.n_events:
             raise ValueError("The training data has no events, so there is nothing to fit.")
@@ -44,32 +61,58 @@ class Cohort:
                 f"of the outcome, but got {tuple(features.shape)}. Check in_features, and the mask of a sequence model."
             )
         self.head = head
+        self.features = features
         self.rows = rows
-        matrix = open_matrix(features, head.weight.device)
-        total = rows.own_mass.sum()
-        share = rows.own_mass / total if total else np.full(len(features), 1 / len(features))
-        (own,) = scan_matrix(matrix, share[None], np.zeros((1, len(share))))
-        parts = gather_objects((total, own)) if rows.distributed else [(total, own)]
-        weights = np.array([part[0] for part in parts])
-        means = np.array([part[1].mean for part in parts])
-        moved = means - means[0]  # so that a constant column stays exactly constant
-        centre = np.average(moved, 0, weights)
-        variance = np.average(np.array([part[1].deviation for part in parts]) ** 2 + (moved - centre) ** 2, 0, weights)
-        mean = means[0] + centre
-        multiplier = (variance > 0).astype(np.float64)
+        self.options: dict[str, Any] = {"ties": ties, "offset": rows.offset, "standardize": head.standardize}
+
+    def all_features(self) -> Tensor:
+        """Of all ranks' rows."""
+        return self.rows.gather(self.features.to(self.head.weight.dtype) if self._is_narrow else self.features)
+
+    def set_moments(self, mean: Array, deviation: Array) -> None:
+        head = self.head
         if head.standardize:
             head.mean.copy_(to_tensor(mean, dtype=head.mean.dtype))
-            head.scale.copy_(to_tensor(np.sqrt(variance), dtype=head.scale.dtype))
+            head.scale.copy_(to_tensor(deviation, dtype=head.scale.dtype))
             head.batches_seen.fill_(1)
-            mean, multiplier = (to_numpy(each).astype(np.float64) for each in (head.mean, inverse(head.scale)))
-        self.design = Design(matrix, share, own, mean, multiplier)
-        loss = CoxPartialLikelihood(ties)
-        self.closures = self.design.closures(
-            head.weight, lambda scores: loss(rows.gather(scores), rows.outcome), rows.distributed
+
+    @cached_property
+    def closures(self) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
+        """For the optimizer's own steps. They never touch the encoder, and features stay on their ranks."""
+        rows = self.rows
+        loss = CoxPartialLikelihood(self.options["ties"])
+        return self._design.closures(
+            self.head.weight, lambda scores: loss(rows.with_offset(rows.gather(scores)), rows.outcome), rows.distributed
         )
 
     @torch.no_grad()
     def log_hazards(self) -> Tensor:
-        """What the head now gives for all ranks' rows."""
-        shift = 0.0 if self.head.standardize else float((self.design.mean * to_numpy(self.head.weight)).sum())
-        return self.rows.gather(self.design.scores(self.head.weight)) + shift
+        """What the head now gives for all ranks' rows, with their offset."""
+        if "_design" not in vars(self):
+            return self.rows.with_offset(self.rows.gather(self.head(self.features)))
+        shift = 0.0 if self.head.standardize else float((self._design.mean * to_numpy(self.head.weight)).sum())
+        return self.rows.with_offset(self.rows.gather(self._design.scores(self.head.weight)) + shift)
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.features.dtype in (torch.float16, torch.bfloat16)
+
+    @cached_property
+    def _design(self) -> Design:
+        head = self.head
+        rows = self.rows
+        matrix = open_matrix(self.features, head.weight.device)
+        total = rows.own_mass.sum()
+        share = rows.own_mass / total if total else np.full(matrix.n_rows, 1 / matrix.n_rows)
+        (own,) = scan_matrix(matrix, share[None], np.zeros((1, len(share))))
+        weights, scans = zip(*(gather_objects((total, own)) if rows.distributed else [(total, own)]), strict=True)
+        means = np.array([scan.mean for scan in scans])
+        moved = means - means[0]  # so that a constant column stays exactly constant
+        centre = np.average(moved, 0, weights)
+        variance = np.average(np.array([scan.deviation for scan in scans]) ** 2 + (moved - centre) ** 2, 0, weights)
+        mean = means[0] + centre
+        multiplier = (variance > 0).astype(np.float64)
+        self.set_moments(mean, np.sqrt(variance))
+        if head.standardize:
+            mean, multiplier = (to_numpy(each).astype(np.float64) for each in (head.mean, inverse(head.scale)))
+        return Design(matrix, share, own, mean, multiplier)

@@ -2,19 +2,46 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._cox.head import CoxHead, inverse, moments
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome, mass_of, total_mass_of
+from .._cox.outcome import Outcome, mass_of, total_mass_of, without_subjects
 from .._devices import without_autocast
-from .._inputs import to_tensor, wide_dtype
+from .._inputs import Array, to_tensor, wide_dtype
 from .._ranks import average_
 from .cohort import Rows
 
-Encoded = Iterable[tuple[Tensor, Outcome]]
+_SWEEPS_AGREE = 0.05  # relative; more than a device's own randomness in half precision
+
+
+class Encoded(NamedTuple):
+    """A batch's rows."""
+
+    features: Tensor
+    outcome: Outcome
+    offset: Array | None = None
+
+
+def join(batches: list[Encoded], distributed: bool, may_repeat: bool = False) -> tuple[Tensor, Rows]:
+    """With `may_repeat`, two ranks may have drawn the same subject."""
+    if not batches:
+        raise ValueError("The training loader gave no batch. Each rank needs at least one subject.")
+    chunks, outcomes, offsets = zip(*batches, strict=True)
+    features = chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+    try:
+        return features, Rows(outcomes, distributed, offsets)
+    except ValueError:
+        if not may_repeat:
+            raise
+        return features, Rows([without_subjects(each) for each in outcomes], distributed, offsets)
+
+
+def parameters_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
 
 
 def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, probe_weight: float, ties: str) -> Tensor:
@@ -30,14 +57,16 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
         if head.standardize and total_mass_of(outcome):
             mean, scale = moments(features, to_tensor(mass_of(outcome), features.device, features.dtype))
             features = (features - mean) * inverse(scale)
-        sparse, dense = (features @ weight.to(features.dtype) for weight in (head.weight.detach(), probe))
+        sparse, dense = (
+            rows.with_offset(features @ weight.to(features.dtype)) for weight in (head.weight.detach(), probe)
+        )
         return loss(sparse, outcome) + probe_weight * loss(dense, outcome)
 
 
 def backward_in_chunks(
     encoder: nn.Module,
-    encode: Callable[[], Encoded],
-    loss_of: Callable[[Tensor, list[Outcome]], Tensor],
+    encode: Callable[[], Iterable[Encoded]],
+    loss_of: Callable[[list[Encoded]], Tensor],
     scale: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Backpropagate a loss of all batches' features while holding the graph of one batch at a time.
@@ -46,20 +75,19 @@ def backward_in_chunks(
     included, and sends each batch its part.
     """
     with _rehearsal(encoder), torch.no_grad():
-        chunks, outcomes = zip(*encode(), strict=True)
+        batches = list(encode())
     torch.clear_autocast_cache()  # casts made without a graph must not be reused with one
-    features = torch.cat(chunks).to(wide_dtype(chunks[0].dtype)).requires_grad_()
-    loss = loss_of(features, list(outcomes))
+    chunks = [batch.features.detach().to(wide_dtype(batch.features.dtype)).requires_grad_() for batch in batches]
+    loss = loss_of([batch._replace(features=chunk) for batch, chunk in zip(batches, chunks, strict=True)])
     scale(loss).backward()
-    assert features.grad is not None
-    pulls = features.grad.split([len(chunk) for chunk in chunks])
-    for (again, _), chunk, pull in zip(encode(), chunks, pulls, strict=True):
-        if again.shape != chunk.shape or (again.detach() - chunk).abs().max() > 0.05 * chunk.abs().max():
+    for (again, *_), chunk in zip(encode(), chunks, strict=True):
+        if again.shape != chunk.shape or (again - chunk).detach().abs().max() > _SWEEPS_AGREE * chunk.abs().max():
             raise RuntimeError(
-                "exact_gradient needs the training loader to give the same batches twice in a row. Use "
-                "SurvivalDataModule, or a loader without its own generator or persistent workers."
+                "exact_gradient needs the training set to give the same items twice in a row. Let its augmentation "
+                "draw from the global generators, not from one of its own."
             )
-        again.backward(pull.to(again.dtype))
+        assert chunk.grad is not None
+        again.backward(chunk.grad.to(again.dtype))
         torch.clear_autocast_cache()
     return loss.detach()
 

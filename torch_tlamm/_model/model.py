@@ -22,6 +22,8 @@ from .records import Convexity, CVResult, ICResult, Record
 if TYPE_CHECKING:
     import pandas as pd
 
+MISSING_OFFSET = "The model was fitted with an offset, and these curves take it as 0. Pass offset=."
+
 
 class CoxModel:
     """A fitted sparse Cox model. Made by `fit`, `fit_path`, `fit_cv`, `fit_ic` and `load`, not by hand.
@@ -163,7 +165,7 @@ class CoxModel:
         scores = self.predict(X).detach()
         if offset is None:
             if self._estimate.has_offset:
-                warn("The model was fitted with an offset, and these curves take it as 0. Pass offset=.")
+                warn(MISSING_OFFSET)
             return scores
         return scores + to_tensor(finite_vector("offset", offset, len(scores)), scores.device, scores.dtype)
 

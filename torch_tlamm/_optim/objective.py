@@ -71,6 +71,11 @@ class Objective:
             raise TypeError(f"The loss is {loss.dtype}, too coarse to compare trials. Compute it with autocast off.")
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
         loss = loss.detach().reshape(()).clone()
+        if any(each.grad is not None and each.grad.layout != torch.strided for each in self.params):
+            raise RuntimeError(
+                "TLAMMOptimizer does not take sparse gradients, as the penalty moves every coefficient. Use "
+                "sparse=False in the Embedding, or give it to another optimizer."
+            )
         gradients = [None if each.grad is None else each.grad.flatten().clone() for each in self.params]
         return Point(
             coefs, returned, average_(loss) if self.distributed else loss, gradients if with_gradient else None

@@ -1,6 +1,7 @@
 """`Run`: an optimizer's way through the stages, for the optimizer itself and for the code that steers it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,11 @@ class Run:
         return self.optimizer.param_groups[0]["progress"]
 
     @property
+    def settings_of_head(self) -> dict[str, Any]:
+        """The first group, with its lam, penalty and the rest."""
+        return self.optimizer.param_groups[0]
+
+    @property
     def in_last_stage(self) -> bool:
         penalties = (make_penalty(group["penalty"], group["gamma"]) for group in self.optimizer.param_groups)
         return self.progress["stage"] == 2 or not any(penalty.concavity for penalty in penalties)
@@ -64,6 +70,38 @@ class Run:
         self.progress.update({"status": "running", "phi": self.settings["phi0"], "step_size": math.inf})
         self.progress.update({"lowest_kkt": math.inf, "idle_steps": 0})
         self.optimizer.state.clear()
+
+    def start_over(self, fresh: torch.optim.Optimizer) -> None:
+        """Go back to stage one with another optimizer's penalty and tolerance. The counts go on."""
+        other = Run(fresh)
+        self.settings_of_head.update({key: other.settings_of_head[key] for key in fresh.defaults})
+        self.settings.update({"tol": other.settings["tol"], "stage_one_tol": other.settings["stage_one_tol"]})
+        self.progress.update({"stage": 1, "stage_steps": 0, "kkt_residual": math.inf})
+        self.restart()
+
+    def reopen_on_fixed_features(self) -> None:
+        """The loss has changed for the last time."""
+        self.progress.update({"drift": None, "reopened": False, "held": False})
+        self.restart()
+
+    def count_steps(self, steps: int, objective: float, kkt: float, step_size: float) -> None:
+        """Record another solver's steps as this optimizer's own."""
+        progress = self.progress
+        progress.update({"objective": objective, "kkt_residual": kkt})
+        progress["n_readings"] += 1
+        if steps:
+            progress["step_size"] = step_size
+            progress["n_steps"] += steps
+            progress["stage_steps"] += steps
+            progress["last_step"] = {key: progress[key] for key in ("stage", "phi", "objective", "kkt_residual")}  # type: ignore[literal-required]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are penalised coefficients, and all of them are 0."""
+        objective = self.objective()
+        pairs = zip(objective.params, objective.regularizers, strict=True)
+        penalised = [(param.detach().flatten(), torch.as_tensor(each.l1 > 0)) for param, each in pairs]
+        return any(mask.any() for _, mask in penalised) and not any((coef * mask).any() for coef, mask in penalised)
 
     def finish(self, status: str) -> None:
         self.progress["status"] = status

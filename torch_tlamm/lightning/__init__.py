@@ -1,6 +1,6 @@
 """Lightning callbacks, module and data module.
 
-The callbacks work in both `pytorch_lightning` and `lightning.pytorch` Trainers; the modules in `pytorch_lightning`'s.
+All of them work in both `pytorch_lightning` and `lightning.pytorch` Trainers.
 """
 
 from ._callbacks import ConvergenceStop, StageSwitch, TLAMMMonitor

@@ -1,28 +1,19 @@
 """Callbacks for any LightningModule that has one `TLAMMOptimizer`."""
 
-from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
-
-from pytorch_lightning import Callback
+from typing import Any
 
 from .._inputs import count, number
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
+from .._warnings import warn
 from . import _guards
-
-if TYPE_CHECKING or find_spec("lightning") is None:
-    _Base = Callback
-else:
-    from lightning.pytorch import Callback as _OtherCallback
-
-    class _Base(Callback, _OtherCallback):
-        """The two namespaces have distinct classes, and each Trainer looks for its own."""
-
+from ._namespaces import Callback
 
 _FORMAT_VERSION = 1
+_KNOWN_CALLBACKS = ("pytorch_lightning.", "lightning.", "torch_tlamm.")
 
 
-class _Watcher(_Base):
+class _Watcher(Callback):
     """Finds the optimizer, and acts once for each batch in which it looked at the loss.
 
     Decisions use only the optimizer's progress, which is the same on all ranks.
@@ -60,7 +51,8 @@ class _Watcher(_Base):
         self.optimizer = found[0]
         self.optimizer.distributed |= trainer.world_size > 1
         _guards.refuse_autocast_outside_head(trainer, pl_module, self.optimizer)
-        _guards.refuse_padding(trainer.train_dataloader)
+        if not hasattr(pl_module, "unpack_batch"):  # CoxModule's head has a pass of its own
+            _guards.refuse_padding(trainer.train_dataloader)
         if not Run(self.optimizer).progress["n_readings"]:
             self._state = self._fresh()
 
@@ -127,6 +119,8 @@ class ConvergenceStop(_Watcher):
         patience: for how many checks in a row `tol` must hold.
     """
 
+    _has_asked = False
+
     def __init__(self, tol: float | None = None, patience: int = 1) -> None:
         super().__init__()
         self.tol = None if tol is None else number("tol", tol, 0)
@@ -135,8 +129,12 @@ class ConvergenceStop(_Watcher):
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:  # type: ignore[override]
         super().on_train_batch_end(trainer, pl_module, *batch)
         fixed = Run(self.optimizer).progress["drift"] is None
-        if (fixed and self.optimizer.finished) or self._state["streak"] >= self.patience:
-            trainer.should_stop = True  # on every batch, since a checkpoint does not keep the flag
+        is_done = (fixed and self.optimizer.finished) or self._state["streak"] >= self.patience
+        if is_done and fixed and not self._has_asked:
+            _warn_if_it_may_thaw(trainer, pl_module)
+        if is_done or self._has_asked:  # on every batch: a checkpoint does not keep the flag, and a thaw withdraws it
+            trainer.should_stop = is_done
+        self._has_asked = is_done
 
     def _on_reading(self, trainer: Any, module: Any) -> None:
         optimizer = self.optimizer
@@ -148,6 +146,15 @@ class ConvergenceStop(_Watcher):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._state["streak"] < self.patience:
             _guards.warn_if_unfinished(self.optimizer)
+
+
+def _warn_if_it_may_thaw(trainer: Any, module: Any) -> None:
+    encoder = getattr(module, "encoder", None)
+    if encoder is None or not list(encoder.parameters()) or trainer.min_epochs:
+        return
+    homes = [type(each).__module__ for each in trainer.callbacks]
+    if any("finetuning" in home or not home.startswith(_KNOWN_CALLBACKS) for home in homes):
+        warn("The head has converged on a frozen encoder, so training stops. To unfreeze it later, set min_epochs.")
 
 
 class TLAMMMonitor(_Watcher):

@@ -1,27 +1,32 @@
 """`SurvivalDataModule`: batches of whole subjects, shared among ranks without padding."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from pytorch_lightning import LightningDataModule
-from torch import Tensor
 
-from .._cox.outcome import Outcome, as_outcome, columns_of, require_outcome, units_of
-from .._features import as_values, frame_names, is_frame, is_sparse
+from .._cox.outcome import Outcome, columns_of, require_outcome, units_of
+from .._deep.batches import as_tensors, map_inputs, read_batch, tensors_in
+from .._devices import move
+from .._features import frame_names, is_frame, is_sparse
 from .._inputs import Array, count, number, to_numpy, to_tensor
+from .._types import Inputs, Values
 from ..data import simulate as simulate_cohort
+from ._namespaces import LightningDataModule
 
 
 class SurvivalDataModule(LightningDataModule):
     """Gives batches `(X, outcome)`, or `(X, outcome, mask)` for a sequence model. A subject's rows stay together.
 
     Args:
-        X: inputs with one entry for each row of the outcome; with `mask`, one for each subject.
+        X: a tensor, array or frame, or a dict or tuple of them, with one entry
+            for each row of the outcome; with `mask`, one for each subject.
         outcome: their `Outcome`.
         mask: the (subjects, steps) mask from `tl.data.from_grid`, which says which outputs are rows of the outcome.
-        val: validation data as `(X, outcome)` or `(X, outcome, mask)`.
+        offset: a known part of each row's log-hazard. With it or `covariates`, batches are dicts.
+        covariates: columns for each row that bypass the encoder; see `CoxModule`'s `n_covariates`.
+        val: validation data as `(X, outcome)`, `(X, outcome, mask)` or a dict like a batch.
         test: test data, likewise.
         val_fraction: hold out this share of the subjects for validation, instead of `val`.
         batch_size: about how many subjects each rank gets in a batch. None is the whole cohort.
@@ -33,12 +38,14 @@ class SurvivalDataModule(LightningDataModule):
 
     def __init__(
         self,
-        X: Any = None,
-        outcome: Any = None,
+        X: Inputs | None = None,
+        outcome: Outcome | None = None,
         *,
-        mask: Any = None,
-        val: Any = None,
-        test: Any = None,
+        mask: Values | None = None,
+        offset: Values | None = None,
+        covariates: Values | None = None,
+        val: tuple[Any, ...] | dict[str, Any] | None = None,
+        test: tuple[Any, ...] | dict[str, Any] | None = None,
         val_fraction: float = 0.0,
         batch_size: int | None = None,
         seed: int = 0,
@@ -50,13 +57,13 @@ class SurvivalDataModule(LightningDataModule):
             raise ValueError("Give the data in one way: X and outcome, or table, or simulate.")
         self.feature_names = frame_names(X) if is_frame(X) else None
         if table is not None:
-            X, outcome, self.feature_names = _read(table)
+            X, outcome, offset, self.feature_names = _read(table)
         elif simulate is not None:
             X, outcome, _ = simulate_cohort(**simulate)
         self.batch_size = None if batch_size is None else count("batch_size", batch_size)
         self.seed = seed
-        self._train = self._all = _Part(X, outcome, mask)
-        self._val, self._test = (None if part is None else _Part(*part) for part in (val, test))
+        self._train = self._all = _Part(X, outcome, mask, offset, covariates)
+        self._val, self._test = (None if part is None else _Part.of(part) for part in (val, test))
         if number("val_fraction", val_fraction, 0, 1):
             if val is not None:
                 raise ValueError("Pass val or val_fraction, not both.")
@@ -76,7 +83,7 @@ class SurvivalDataModule(LightningDataModule):
     def predict_dataloader(self) -> Any:
         """The test data if there is any, else all of X: in the given row order, and whole on every rank."""
         part = self._test or self._all
-        return _Loader(lambda: part.in_order(self.batch_size), -(-len(part.X) // (self.batch_size or len(part.X))))
+        return _Loader(lambda _: part.in_order(self.batch_size), -(-part.size // (self.batch_size or part.size)))
 
     def _loader(self, part: "_Part", shuffle: bool = False) -> "_Loader":
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -86,68 +93,105 @@ class SurvivalDataModule(LightningDataModule):
             1 if self.batch_size is None else min(-(-part.n_units // (self.batch_size * ranks)), part.n_units // ranks)
         )
 
-        def batches() -> Iterator[tuple[Any, ...]]:
+        def batches(shuffle: bool) -> Iterator[Any]:
             units = np.arange(part.n_units)
             if shuffle:
                 np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0]).shuffle(units)
             return (part.take(np.array_split(batch, ranks)[rank]) for batch in np.array_split(units, length))
 
         if length == 1:  # made and moved once, not every epoch
-            device = self.trainer.strategy.root_device if self.trainer else part.X.device
-            only = tuple(each.to(device) for each in next(batches()))
-            return _Loader(lambda: iter([only]), 1)
-        return _Loader(batches, length)
+            only = next(batches(False))
+            if self.trainer:
+                only = map_inputs(partial(move, device=self.trainer.strategy.root_device), only)
+            return _Loader(lambda _: iter([only]), 1)
+        return _Loader(batches, length, shuffle)
 
 
 class _Loader:
-    """Not a `DataLoader`, so that Lightning does not give it a sampler that pads with repeated subjects."""
+    """Not a `DataLoader`, so that Lightning does not give it a sampler that pads with repeated subjects.
 
-    def __init__(self, batches: Callable[[], Iterator[tuple[Any, ...]]], length: int) -> None:
+    Args:
+        batches: makes them, shuffled or not.
+    """
+
+    def __init__(self, batches: Callable[[bool], Iterator[Any]], length: int, shuffle: bool = False) -> None:
         self.batches = batches
         self.length = length
+        self.shuffle = shuffle
 
     def __len__(self) -> int:
         return self.length
 
-    def __iter__(self) -> Iterator[tuple[Any, ...]]:
-        return self.batches()
+    def __iter__(self) -> Iterator[Any]:
+        return self.batches(self.shuffle)
+
+    def whole(self) -> "_Loader":
+        """This rank's subjects in an order that never changes."""
+        return _Loader(self.batches, self.length)
 
 
 class _Part:
     """One split. Its units are subjects, or rows if there are none."""
 
-    def __init__(self, X: Any, outcome: Outcome, mask: Any = None) -> None:
+    def __init__(self, X: Any, outcome: Any, mask: Any = None, offset: Any = None, covariates: Any = None) -> None:
         if is_sparse(X):
             raise TypeError("SurvivalDataModule takes dense inputs. For a sparse X, use tl.fit, fit_path or fit_cv.")
-        self.X = X if isinstance(X, Tensor) else to_tensor(to_numpy(as_values(X) if is_frame(X) else X))
         self.outcome = require_outcome(outcome)
+        self.X = as_tensors(X)
         self.mask = None if mask is None else to_tensor(to_numpy(mask) != 0)
-        rows = len(self.X) if self.mask is None else int(self.mask.sum())
-        if rows != len(outcome) or not rows or (self.mask is not None and self.mask.shape != self.X.shape[:2]):
-            source = "X has" if mask is None else f"X has shape {tuple(self.X.shape)} and the mask marks"
-            raise ValueError(f"{source} {rows} rows, but the outcome has {len(outcome)}. They must match and not be 0.")
+        by_row = {"offset": offset, "covariates": covariates}
+        self.by_row = {name: as_tensors(values) for name, values in by_row.items() if values is not None}
+        self.size = self._checked_size()
         self.owner = units_of(outcome) if self.mask is None else to_numpy(self.mask).nonzero()[0]
-        self.n_units = int(self.owner.max()) + 1 if self.mask is None else len(self.X)
+        self.n_units = int(self.owner.max()) + 1 if self.mask is None else self.size
         self.by_unit = self.owner.argsort(kind="stable")
         self.bounds = self.owner[self.by_unit].searchsorted(np.arange(self.n_units + 1))
 
-    def take(self, units: Array) -> tuple[Any, ...]:
+    @classmethod
+    def of(cls, data: Any) -> "_Part":
+        """From `(X, outcome)`, `(X, outcome, mask)` or a dict batch."""
+        return cls(*read_batch(data))
+
+    def _checked_size(self) -> int:
+        shapes = [tuple(tensor.shape) for tensor in tensors_in(self.X)]
+        if len({shape[:1] for shape in shapes}) != 1:
+            raise ValueError(f"X must be numeric arrays or tensors of one length, but has shapes {shapes}.")
+        rows = shapes[0][0] if self.mask is None else int(self.mask.sum())
+        if rows != len(self.outcome) or not rows or (self.mask is not None and self.mask.shape != shapes[0][:2]):
+            source = "X has" if self.mask is None else f"X has shape {shapes[0]} and the mask marks"
+            raise ValueError(
+                f"{source} {rows} rows, but the outcome has {len(self.outcome)}. They must match and not be 0."
+            )
+        for name, values in self.by_row.items():
+            if len(values) != rows:
+                raise ValueError(f"{name} has {len(values)} rows, but the outcome has {rows}. They must match.")
+        return shapes[0][0]
+
+    def take(self, units: Array) -> Any:
         if len(units) == self.n_units:
-            return (self.X, self.outcome) if self.mask is None else (self.X, self.outcome, self.mask)
+            return self._batch(slice(None), slice(None))
         units = np.sort(units)
         sizes = self.bounds[units + 1] - self.bounds[units]
         rows = self.by_unit[np.arange(sizes.sum()) + (self.bounds[units] - sizes.cumsum() + sizes).repeat(sizes)]
-        if self.mask is None:
-            return self.X[to_tensor(rows)], self.outcome[rows]
-        return self.X[to_tensor(units)], self.outcome[rows], self.mask[to_tensor(units)]
+        return self._batch(rows if self.mask is None else units, rows)
 
-    def in_order(self, batch_size: int | None) -> Iterator[tuple[Any, ...]]:
-        step = batch_size or len(self.X)
-        for begin in range(0, len(self.X), step):
-            if self.mask is None:
-                yield self.X[begin : begin + step], self.outcome[begin : begin + step]
-            else:
-                yield self.take(np.arange(begin, min(begin + step, len(self.X))))
+    def in_order(self, batch_size: int | None) -> Iterator[Any]:
+        step = batch_size or self.size
+        for begin in range(0, self.size, step):
+            span = slice(begin, min(begin + step, self.size))
+            yield self._batch(span, span) if self.mask is None else self.take(np.arange(span.start, span.stop))
+
+    def _batch(self, entries: Array | slice, rows: Array | slice) -> Any:
+        def pick(values: Any, index: Array | slice) -> Any:
+            return map_inputs(
+                lambda each: each[index if isinstance(index, slice) else to_tensor(index, each.device)], values
+            )
+
+        is_whole = isinstance(rows, slice) and rows == slice(None)
+        parts = {"x": pick(self.X, entries), "outcome": self.outcome if is_whole else self.outcome[rows]}
+        if self.mask is not None:
+            parts["mask"] = pick(self.mask, entries)
+        return parts | pick(self.by_row, rows) if self.by_row else tuple(parts.values())
 
     def split(self, fraction: float, rng: np.random.Generator) -> tuple["_Part", "_Part"]:
         """Hold out every so-manyth unit after sorting by events, so that both parts get their share."""
@@ -156,29 +200,14 @@ class _Part:
         held = np.diff(np.round(np.arange(self.n_units + 1) * fraction)) > 0
         if held.all() or not held.any():
             raise ValueError(f"val_fraction={fraction} leaves one part of {self.n_units} subjects empty. Change it.")
-        return _Part(*self.take(order[~held])), _Part(*self.take(order[held]))
+        return _Part.of(self.take(order[~held])), _Part.of(self.take(order[held]))
 
 
-def unpack(batch: Any, with_outcome: bool = True) -> tuple[Any, Any, Tensor | None]:
-    """Inputs, outcome and mask from `(X, outcome)`, `(X, outcome, mask)` or `(X, event, time, ...)`."""
-    if not isinstance(batch, list | tuple):
-        batch = (batch,)
-    if len(batch) > 1 and isinstance(batch[1], Outcome):
-        return batch[0], batch[1], batch[2] if len(batch) > 2 else None
-    if not with_outcome:
-        return batch[0], None, None
-    if len(batch) < 3:
-        raise TypeError("A batch must be (X, outcome), (X, outcome, mask) or (X, event, time, ...).")
-    if any(isinstance(each, Tensor) and each.dtype in (torch.float16, torch.bfloat16) for each in batch[2:4]):
-        raise ValueError("The batch's times are in half precision, which makes false ties. Batch an Outcome instead.")
-    return batch[0], as_outcome(*batch[1:]), None
-
-
-def _read(settings: dict[str, Any]) -> tuple[Array, Outcome, list[str]]:
+def _read(settings: dict[str, Any]) -> tuple[Array, Outcome, Array | None, list[str]]:
     from .._tables.cohort import read_cohort
     from .._tables.spec import TableSpec
 
     cohort = read_cohort(TableSpec.from_settings(settings))
-    if cohort.offset is not None or not cohort.penalty_factor.all():
-        raise ValueError("SurvivalDataModule has no offset or unpenalised. Use CoxModule's penalty_factor, or tl.fit.")
-    return cohort.X, cohort.outcome, cohort.names
+    if not cohort.penalty_factor.all():
+        raise ValueError("SurvivalDataModule's table has no unpenalised. Use CoxModule's penalty_factor, or tl.fit.")
+    return cohort.X, cohort.outcome, cohort.offset, cohort.names

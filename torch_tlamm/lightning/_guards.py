@@ -1,13 +1,24 @@
-"""Trainer settings that would silently corrupt a LAMM step or count a subject twice."""
+"""Trainer settings that would silently corrupt a LAMM step, and other ways to a wrong model."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
+from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from .._cox.head import CoxHead
+from .._deep.batches import has_unnamed_start
+from .._deep.gradient import evaluating
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
 from .._warnings import ConvergenceWarning, warn
+
+_PADDING = (
+    "DistributedSampler pads its shards with repeated subjects, who would be counted twice. Use SurvivalDataModule, or "
+    "shard the rows yourself with Trainer(use_distributed_sampler=False)."
+)
+_SAME_FORWARD = 1e-4  # relative
 
 
 def refuse_corrupting_settings(trainer: Any, module: Any) -> None:
@@ -40,24 +51,71 @@ def refuse_autocast_outside_head(trainer: Any, module: Any, optimizer: TLAMMOpti
         )
 
 
+def loaders_in(loaders: Any) -> list[Any]:
+    if isinstance(loaders, Mapping):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+
+
 def refuse_padding(loaders: Any) -> None:
-    for loader in loaders if isinstance(loaders, list | tuple) else [loaders]:
-        sampler = getattr(loader, "sampler", None)
-        if isinstance(sampler, DistributedSampler) and sampler.total_size > len(sampler.dataset):  # type: ignore[arg-type]
-            raise ValueError(
-                "DistributedSampler pads its shards with repeated subjects, who would be counted twice. Use "
-                "SurvivalDataModule, or shard the rows yourself with Trainer(use_distributed_sampler=False)."
-            )
+    if any(_pads(loader) for loader in loaders_in(loaders)):
+        raise ValueError(_PADDING)
+
+
+def rows_before_padding(loader: Any, rows: int) -> int | None:
+    """How many of this rank's rows are its own, or None for all. A `DistributedSampler` puts the repeats last."""
+    if not _pads(loader):
+        return None
+    sampler = loader.sampler
+    own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+    if rows > sampler.num_samples:  # its items are not single rows
+        raise ValueError(_PADDING)
+    return own
+
+
+def _pads(loader: Any) -> bool:
+    sampler = getattr(loader, "sampler", None)
+    return isinstance(sampler, DistributedSampler) and sampler.total_size > len(sampler.dataset)  # type: ignore[arg-type]
+
+
+def warn_of_unnamed_start(batch: Any) -> None:
+    if has_unnamed_start(batch):
+        warn(
+            "The batch's item after event and time is taken as start, the time of entry into the risk set. If it is a "
+            "weight or an index, that is wrong. A dict with 'x', 'event', 'time' and 'start' or 'weight' says which."
+        )
+
+
+def refuse_other_forward(module: Any, forward: Callable[[], Tensor], features: Callable[[], Tensor]) -> None:
+    """The head is fitted on `features`, so `forward` must be the head on them, whatever its weights."""
+    weight = module.head.weight
+    with evaluating(module):
+        saved = weight.clone()
+        weight.copy_(torch.arange(len(weight)).cos())
+        try:
+            given = forward().flatten()
+            fitted = module.head(features())
+        finally:
+            weight.copy_(saved)
+    if given.shape != fitted.shape or (given - fitted).abs().max() > _SAME_FORWARD * fitted.abs().max():
+        raise ValueError(
+            f"{type(module).__name__}.forward is not the head on the encoder's features, and only that is fitted. Put "
+            "the change in the encoder or in `features`, or give an offset as the batch's 'offset'."
+        )
 
 
 def warn_if_unfinished(optimizer: TLAMMOptimizer) -> None:
-    if not optimizer.finished:
-        stuck = (
-            not Run(optimizer).in_last_stage and Run(optimizer).stage_is_over and not Run(optimizer).progress["held"]
-        )
-        remedy = "Add StageSwitch, or lower its patience." if stuck else "Train for more epochs."
-        warn(
-            f"Training ended before TLAMM converged, in stage {optimizer.stage} with a KKT residual of "
-            f"{optimizer.kkt_residual:.2g}. {remedy}",
-            ConvergenceWarning,
-        )
+    if optimizer.finished:
+        return
+    run = Run(optimizer)
+    if run.progress["drift"] is not None and run.is_empty:
+        remedy = "Lower lam, leave it as None, or train for more epochs."
+        warn(f"Training ended with an empty head: it uses no feature of the encoder. {remedy}", ConvergenceWarning)
+        return
+    stuck = not run.in_last_stage and run.stage_is_over and not run.progress["held"]
+    remedy = "Add StageSwitch, or lower its patience." if stuck else "Train for more epochs."
+    warn(
+        f"Training ended before TLAMM converged, in stage {optimizer.stage} with a KKT residual of "
+        f"{optimizer.kkt_residual:.2g}. {remedy}",
+        ConvergenceWarning,
+    )

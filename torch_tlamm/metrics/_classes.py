@@ -2,7 +2,8 @@
 
 import io
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -18,6 +19,9 @@ from ._censoring import UndefinedMetric, as_result
 from ._concordance import concordance_index, uno_concordance_index
 from ._support import support_recovery
 from ._time_dependent import brier_score, integrated_brier_score, time_dependent_auc
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _gather_bytes(mine: Tensor, group: Any = None) -> list[Tensor]:
@@ -41,6 +45,15 @@ class _Collector(Metric):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**{"dist_sync_fn": _gather_bytes, **kwargs})
         self.add_state("packed", default=[], dist_reduce_fx="cat")
+
+    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: "Axes | None" = None) -> Any:
+        """A figure and its axes, as for any torchmetrics class.
+
+        Args:
+            val: one result or several; by default `compute()`.
+            ax: where to draw.
+        """
+        return self._plot(val, ax)
 
     def _keep(self, arrays: list[Array | None]) -> None:
         stream = io.BytesIO()

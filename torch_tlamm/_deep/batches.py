@@ -1,0 +1,126 @@
+"""Read a user's batch, whatever its form."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+
+from .._cox.outcome import Columns, Outcome
+from .._devices import move, without_autocast
+from .._features import as_values, is_frame
+from .._inputs import Array, finite_vector, to_numpy, to_tensor, wide_dtype
+
+FORMS = (
+    "A batch must be a dict with 'x', 'event' and 'time', or (x, event, time), (x, (event, time)), (x, outcome) or "
+    "(x, outcome, mask). For any other form, override CoxModule.unpack_batch."
+)
+_START = Columns._fields.index("start")
+
+
+class Batch(NamedTuple):
+    """All but `x` and `mask` have an entry for each row of the outcome."""
+
+    x: Any
+    outcome: Any = None  # an Outcome, except in prediction
+    mask: Any = None
+    offset: Any = None
+    covariates: Any = None
+
+
+def read_batch(batch: Any, with_outcome: bool = True, may_repeat: bool = False) -> Batch:
+    """With `may_repeat`, a sampler may have drawn a subject twice."""
+    named = _by_name(batch, with_outcome)
+    extras = {name: named.get(name) for name in Batch._fields[2:]}
+    if not with_outcome:
+        return Batch(named["x"], **extras)
+    return Batch(named["x"], _outcome(named, may_repeat), **extras)
+
+
+def has_unnamed_start(batch: Any) -> bool:
+    """Whether start times are taken from a mere position, which as often holds a weight or an index."""
+    return not isinstance(batch, Mapping) and len(_unnamed_columns(batch)) > _START
+
+
+def offset_of(batch: Batch, rows: int) -> Array | None:
+    return None if batch.offset is None else finite_vector("offset", batch.offset, rows)
+
+
+def append_covariates(features: Tensor, covariates: Any, count: int) -> Tensor:
+    if covariates is None and not count:
+        return features
+    if covariates is None:
+        raise ValueError(f"The module has {count} covariates. Give them as 'covariates' in the batch, or covariates=.")
+    values = move(as_tensors(covariates), features.device)
+    values = values[..., None] if values.ndim < features.ndim else values
+    if values.shape != (*features.shape[:-1], count):
+        raise ValueError(
+            f"covariates has shape {tuple(values.shape)}, but there are {len(features)} rows and n_covariates={count}."
+        )
+    dtype = wide_dtype(features.dtype)
+    with without_autocast(features.device):
+        return torch.cat([features.to(dtype), values.to(dtype)], -1)
+
+
+def map_inputs(function: Callable[[Any], Any], x: Any) -> Any:
+    """Apply a function to each tensor of an input, which may be a dict or tuple of them."""
+    return apply_to_collection(x, Tensor, function)
+
+
+def tensors_in(x: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_inputs(found.append, x)
+    return found
+
+
+def as_tensors(x: Any) -> Any:
+    """An input with tensors in place of its arrays, frames and lists of numbers."""
+    if isinstance(x, Mapping):
+        return {name: as_tensors(part) for name, part in x.items()}
+    if isinstance(x, list | tuple) and any(getattr(part, "ndim", 0) > 1 or isinstance(part, Tensor) for part in x):
+        return type(x)(*map(as_tensors, x)) if hasattr(x, "_fields") else type(x)(map(as_tensors, x))
+    if isinstance(x, Tensor) or not (is_frame(x) or hasattr(x, "__array__") or isinstance(x, list | tuple)):
+        return x
+    values = to_numpy(as_values(x) if is_frame(x) else x)
+    return to_tensor(values) if np.issubdtype(values.dtype, np.number) or values.dtype == bool else x
+
+
+def _by_name(batch: Any, with_outcome: bool) -> Mapping[str, Any]:
+    if isinstance(batch, Mapping) and "x" in batch:
+        return batch
+    if not isinstance(batch, list | tuple):
+        return {"x": batch}
+    if hasattr(batch, "_fields") and "x" in batch._fields:
+        return dict(zip(batch._fields, batch, strict=True))
+    x, *rest = batch
+    if rest and isinstance(rest[0], Outcome):
+        return {"x": x, "outcome": rest[0], "mask": rest[1] if len(rest) > 1 else None}
+    if len(rest) == 1 and isinstance(rest[0], Mapping):
+        return {**rest[0], "x": x}
+    return {"x": x, **dict(zip(Columns._fields, _unnamed_columns(batch) if with_outcome else (), strict=False))}
+
+
+def _unnamed_columns(batch: Any) -> Any:
+    if not isinstance(batch, list | tuple) or "x" in getattr(batch, "_fields", ()):
+        return ()
+    if len(batch) == 2 and isinstance(batch[1], list | tuple):
+        return batch[1]
+    return batch[1:] if len(batch) > 2 and not isinstance(batch[1], Outcome) else ()
+
+
+def _outcome(named: Mapping[str, Any], may_repeat: bool) -> Outcome:
+    columns: dict[str, Any] = {name: named.get(name) for name in Columns._fields}
+    if columns["event"] is None or columns["time"] is None:
+        if isinstance(named.get("outcome"), Outcome):
+            return named["outcome"]
+        raise TypeError(FORMS)
+    if any(getattr(columns[name], "dtype", None) in (torch.float16, torch.bfloat16) for name in ("time", "start")):
+        raise ValueError("The batch's times are in half precision, which makes false ties. Batch an Outcome instead.")
+    try:
+        return Outcome(**columns)
+    except ValueError:
+        if not may_repeat or columns["subject"] is None:
+            raise
+        return Outcome(**columns | {"subject": None})

@@ -1,0 +1,108 @@
+"""Fit the head by the tuned solver, and keep its optimizer's state as if that had taken the steps."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs import Array, to_numpy, to_tensor
+from .._matrix.choose import open_matrix
+from .._model.model import CoxModel
+from .._optim.optimizer import TLAMMOptimizer
+from .._optim.run import Run
+from .._penalty.base import Penalty
+from .._penalty.formulas.lasso import LASSO
+from .._ranks import gather_objects
+from .._selection.assemble import make_model, warn_if_unconverged
+from .._selection.cv import fit_cv
+from .._solver import stopping
+from .._solver.engines.base import Solution
+from .._solver.path.rounds import open_solvers
+from .._solver.problem import MAX_ITER, make_problem
+from .cohort import Cohort
+
+LAM_SHARE = 0.1  # of the smallest lam that empties the head, for features that move. benchmarks/deep.py measures it
+_PENALTY_KEYS = ("penalty", "gamma", "l1_ratio", "penalty_factor")
+_LEAST_TOL = 1e-12
+
+
+def cross_validate(cohort: Cohort, settings: dict[str, Any]) -> CoxModel:
+    """For features that stay as they are. `settings` holds the optimizer's keywords."""
+    options = {key: settings[key] for key in _PENALTY_KEYS}
+    return fit_cv(cohort.all_features(), cohort.rows.outcome, progress=False, **options, **cohort.options)
+
+
+class HeadSolver:
+    """The head's problem on one set of features, all of them in the working set."""
+
+    def __init__(self, cohort: Cohort, settings: dict[str, Any], tol: float) -> None:
+        self.cohort = cohort
+        options = {key: settings[key] for key in _PENALTY_KEYS}
+        matrix = open_matrix(cohort.all_features())
+        self.problem = make_problem(matrix, cohort.rows.outcome, tol=max(tol, _LEAST_TOL), **options, **cohort.options)
+        (solver,) = open_solvers([self.problem])
+        self.lam_for_moving_features = LAM_SHARE * solver.largest_entry() / (self.problem.settings.l1_ratio or 1)
+        self.set = solver.set
+        self.set.add(self.set.to_lam.nonzero()[0])
+
+    def refit(self, optimizer: TLAMMOptimizer, most_steps: int, hold: bool) -> None:
+        """Go on from the head as it is. With `hold`, or while the head is empty, stage one does not end."""
+        run = Run(optimizer)
+        lam = run.settings_of_head["lam"]
+        self.cohort.set_moments(self.set.scan.mean, self.set.scan.deviation)
+        run.restart()
+        solution = self._solve(self._penalty(run), lam, self._start(), 0)
+        run.progress.update({"drift": solution.kkt, "reopened": False})
+        while True:
+            solution = self._take_stage(run, lam, solution.coef, most_steps)
+            is_empty = bool(self.set.factor.any()) and not self.set.factor[solution.coef != 0].any()
+            run.progress["held"] = hold or is_empty
+            if solution.status != stopping.CONVERGED or not run.may_advance:
+                break
+            run.advance()
+        if solution.status == stopping.DIVERGED:
+            run.finish("diverged")
+        elif solution.status == stopping.CONVERGED and run.in_last_stage and not is_empty:
+            run.finish("converged")
+
+    def model(self, lam: float, stage: int) -> CoxModel:
+        penalty = self.problem.settings.penalty if stage == 2 else LASSO
+        first = self._solve(LASSO, lam, self._start(), MAX_ITER)
+        second = self._solve(penalty, lam, self._start(), MAX_ITER) if penalty.concavity else first
+        model = make_model(self.set, penalty, lam, first, second)
+        warn_if_unconverged(model)
+        return model
+
+    def _take_stage(self, run: Run, lam: float, start: Array, most_steps: int) -> Solution:
+        penalty = self._penalty(run)
+        solution = self._solve(penalty, lam, start, most_steps)
+        if solution.status != stopping.DIVERGED:  # a head on its way to infinity would wreck the encoder
+            self._place(solution.coef)
+        sub = self.set.subproblem()
+        size = np.abs(solution.coef)
+        cost = penalty.value_at(size, lam * sub.l1) + lam * sub.ridge * size**2 / 2
+        step_size = float(np.linalg.norm(solution.coef - start))
+        run.count_steps(solution.steps, solution.loss + float(cost.sum()), solution.kkt, step_size)
+        return solution
+
+    def _penalty(self, run: Run) -> Penalty:
+        return self.problem.settings.penalty if run.progress["stage"] == 2 else LASSO
+
+    def _solve(self, penalty: Penalty, lam: float, start: Array, most_steps: int) -> Solution:
+        sub = self.set.subproblem()._replace(max_iter=most_steps)
+        solution = self.problem.engine.solve(sub, penalty, np.array([lam]), start[None].copy()).solutions()[0]
+        return gather_objects(solution)[0] if self.cohort.rows.distributed else solution
+
+    @property
+    def _weight(self) -> Tensor:
+        return self.cohort.head.weight
+
+    def _start(self) -> Array:
+        return to_numpy(self._weight).astype(np.float64)[self.set.index]
+
+    @torch.no_grad()
+    def _place(self, coef: Array) -> None:
+        dense = np.zeros(len(self._weight))
+        dense[self.set.index] = coef
+        self._weight.copy_(to_tensor(dense, dtype=self._weight.dtype))
