@@ -169,6 +169,12 @@ def test_torch_func_gives_the_naive_derivatives():
         lambda eta: tl.CoxPartialLikelihood(reduction="sum")(eta, outcome),
         lambda eta: naive.summed_loss(eta, outcome),
     )
-    for transform in (lambda loss: loss, torch.func.grad, torch.func.jacfwd, torch.func.hessian):
-        expected = torch.stack([transform(losses[1])(eta) for eta in etas])
+    plain = torch.autograd.functional
+    for transform, reference in [
+        (lambda loss: loss, lambda loss, eta: loss(eta)),
+        (torch.func.grad, plain.jacobian),
+        (torch.func.jacfwd, plain.jacobian),
+        (torch.func.hessian, plain.hessian),
+    ]:
+        expected = torch.stack([reference(losses[1], eta) for eta in etas])
         torch.testing.assert_close(torch.func.vmap(transform(losses[0]), 1)(etas.T), expected)

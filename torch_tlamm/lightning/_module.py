@@ -51,6 +51,7 @@ class _Fit:
     is_checked: bool = False
     cohort: Cohort | None = None  # while the features are fixed
     noise: float = 0.0  # of the encoder's last gradient
+    solver: HeadSolver | None = None  # of a refit in stage one, until the batch ends
     loader: Any = None  # the training loader that the passes come from
     passes: dict[bool, CohortPass] = field(default_factory=dict)  # with and without augmentation
     recent: RecentBatches = field(default_factory=RecentBatches)
@@ -231,6 +232,13 @@ class CoxModule(CoxNetwork):
         else:
             self._step_head()
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """`StageSwitch` has just seen the refit. If it began stage two, that is taken on the same features."""
+        solver = self._fit.solver
+        self._fit.solver = None
+        if solver is not None and self._optimizer.stage == 2 and not self._run.progress["stage_steps"]:
+            self._solve_head(solver)
+
     def on_train_epoch_end(self) -> None:
         self._fit.recent = RecentBatches()  # so that a run resumed here goes on alike
         if self.hparams["lam"] is None and self.chosen_lam is not None:
@@ -362,6 +370,11 @@ class CoxModule(CoxNetwork):
         solver = HeadSolver(cohort, self._run.settings_of_head, self._run.settings["tol"])
         if self.hparams["lam"] is None:
             self._choose(lam=solver.lam_for_moving_features)
+        self._solve_head(solver)
+        self._fit.solver = solver if self._optimizer.stage == 1 else None
+
+    def _solve_head(self, solver: HeadSolver) -> None:
+        cohort = solver.cohort
         solver.refit(self._optimizer, self.hparams["head_steps"], self.current_epoch < self.hparams["warmup_epochs"])
         self._baseline.estimate_from(cohort.log_hazards(), cohort.rows)
         self._fit.is_stale = False
