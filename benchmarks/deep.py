@@ -84,7 +84,7 @@ def lam(seeds: list[int]) -> None:
             torch.manual_seed(seed)
             held, fitted = torch.randperm(len(X)).tensor_split([len(X) * 3 // 10])
             encoder = MLP([X.shape[1], 64, 32], dropout=0.1)
-            refit.LAM_SHARE = setting
+            refit.LAM_SHARE = setting if setting in SHARES else 0.0
             module = CoxModule(32, 0.05 if setting == "fixed" else None, encoder=encoder, lr=LR)
             module = train(
                 DenseHead(encoder, 32) if setting == "dense" else module, (X[fitted], outcome[fitted]), 8, []

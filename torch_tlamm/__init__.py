@@ -14,18 +14,26 @@ __all__ = [
     "CoxPartialLikelihood",
     "CoxPath",
     "EmptyModelWarning",
+    "Evaluation",
     "Outcome",
+    "StableFeatures",
     "TLAMMOptimizer",
     "data",
+    "evaluate",
     "fit",
     "fit_cv",
     "fit_ic",
     "fit_path",
+    "fit_signature",
     "load",
+    "stable_features",
 ]
 
 if _TYPE_CHECKING:
     from . import data
+    from ._assessment.evaluate import evaluate
+    from ._assessment.evaluation import Evaluation
+    from ._assessment.stability import StableFeatures, stable_features
     from ._cox.baseline import BaselineHazard
     from ._cox.head import CoxHead
     from ._cox.loss import CoxPartialLikelihood
@@ -36,6 +44,7 @@ if _TYPE_CHECKING:
     from ._selection.cv import fit_cv
     from ._selection.ic import fit_ic
     from ._selection.path import CoxPath, fit_path
+    from ._selection.signature import fit_signature
     from ._selection.single import fit
     from ._warnings import ConvergenceWarning, EmptyModelWarning
 
@@ -55,12 +64,17 @@ _HOMES = {
     "fit_cv": "_selection.cv",
     "fit_ic": "_selection.ic",
     "fit_path": "_selection.path",
+    "fit_signature": "_selection.signature",
+    "evaluate": "_assessment.evaluate",
+    "Evaluation": "_assessment.evaluation",
+    "stable_features": "_assessment.stability",
+    "StableFeatures": "_assessment.stability",
     "load": "_model.model",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name in ("data", "lightning", "metrics", "plots", "sklearn"):
+    if name in ("data", "diagnostics", "lightning", "metrics", "plots", "sklearn"):
         return _import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

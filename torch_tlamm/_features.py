@@ -2,12 +2,14 @@
 
 import sys
 from collections import Counter
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
-from ._inputs import Array, listing, to_numpy, to_tensor
+from ._inputs import Array, is_missing, listing, to_numpy, to_tensor
 
 
 def is_frame(X: Any) -> bool:
@@ -38,10 +40,12 @@ def as_values(X: Any) -> Any:
         X = np.where(X.mask, np.nan, X.data) if X.mask.any() else X.data
     elif not (isinstance(X, torch.Tensor) or is_sparse(X)):
         X = np.asarray(X)
+    if isinstance(X, np.ndarray) and X.dtype.kind == "O":
+        X = _object_values(X)
     if X.ndim != 2:
         raise ValueError(f"X must have shape (rows, features), got {tuple(X.shape)}. For one feature, use X[:, None].")
     if X.is_complex() if isinstance(X, torch.Tensor) else X.dtype.kind not in "biuf":
-        raise TypeError(f"X must hold real numbers, got {X.dtype}. Convert it, and dummy-code any text.")
+        raise TypeError(f"X must hold real numbers, got {X.dtype}. For text, pass a data frame.")
     return X
 
 
@@ -84,9 +88,23 @@ def _frame_values(frame: Any) -> Any:
     values = frame.to_numpy()
     if values.dtype.kind in "biuf":
         return values
-    text = [
-        name for name, kind in zip(frame.columns, frame.dtypes, strict=True) if getattr(kind, "kind", "O") not in "biuf"
-    ]
-    if text:
+    values = _object_values(values) if values.dtype.kind == "O" else values
+    if values.dtype.kind != "f":
+        text = [name for name, column in zip(frame.columns, values.T, strict=True) if not _holds_numbers(column)]
         raise TypeError(f"X has columns that are not numbers: {listing(text)}. Drop or dummy-code them.")
-    return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    return values
+
+
+def _object_values(values: Array) -> Array:
+    """As float64, if all are numbers or missing."""
+    if not _holds_numbers(values):
+        return values
+    try:
+        return values.astype(np.float64)
+    except TypeError:  # pandas' NA
+        return np.where(np.vectorize(is_missing)(values), np.nan, values).astype(np.float64)
+
+
+def _holds_numbers(values: Array) -> bool:
+    samples = {type(value): value for value in values.flat}.values()
+    return all(isinstance(value, Real | Decimal | np.bool_) or is_missing(value) for value in samples)

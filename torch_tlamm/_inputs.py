@@ -19,6 +19,8 @@ def to_numpy(values: Any) -> Array:
     if isinstance(values, torch.Tensor):
         values = values.detach().float() if values.dtype == torch.bfloat16 else values
         return values.numpy(force=True)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, values.data if values.dtype.kind == "f" else values.data.astype(object))
     return np.asarray(values)
 
 
@@ -80,15 +82,39 @@ def finite_vector(name: str, values: Any, length: int | None = None) -> Array:
     return array
 
 
+def label_text(value: Any) -> str:
+    """A label's spelling, which is the same for 2 and 2.0, and for NumPy's types and Python's."""
+    if isinstance(value, tuple):
+        return str(tuple(map(label_text, value)))
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _joint_labels(values: Any) -> Any:
+    """Tuples, from a table of several columns of labels."""
+    if getattr(values, "ndim", 2 if hasattr(values, "columns") else 1) != 2 or values.shape[1] == 1:
+        return values
+    if hasattr(values, "columns"):
+        return list(zip(*(values[name].to_list() for name in values.columns), strict=True))
+    return list(map(tuple, to_numpy(values).tolist()))
+
+
+def _is_unlabelled(value: Any) -> bool:
+    return any(map(is_missing, value)) if isinstance(value, tuple) else is_missing(value)
+
+
 def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Array, Array]:
-    """The sorted distinct labels (numbers or text) and each row's position among them."""
-    if isinstance(values, list | tuple) and any(isinstance(value, str) for value in values):
-        values = np.array(values, dtype=object)  # or NumPy would turn a NaN among text into the label "nan"
+    """The sorted distinct labels and each row's position among them. Tuples and mixed labels become text."""
+    values = _joint_labels(values)
+    if isinstance(values, list | tuple) and any(isinstance(value, str | tuple) for value in values):
+        values = np.fromiter(values, object, len(values))  # or NumPy would turn a NaN into the label "nan"
     array = vector(name, values, length)
     remedy = "Give every row a label."
     if array.dtype.kind == "O":
-        refuse_rows(np.array([is_missing(value) for value in array], dtype=bool), f"{name} is missing", remedy)
-        array = np.array(array.tolist())
+        refuse_rows(np.array([_is_unlabelled(value) for value in array], dtype=bool), f"{name} is missing", remedy)
+        is_text = any(isinstance(value, str | tuple) for value in array)
+        array = np.array([label_text(value) for value in array] if is_text else array.tolist())
     elif array.dtype.kind in "fmM":
         refuse_rows(np.isnan(array), f"{name} is missing", remedy)
     elif array.dtype.kind == "i" and len(array) and array.min() >= 0 and array.max() < 4 * len(array):  # needs no sort

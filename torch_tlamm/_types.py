@@ -25,4 +25,5 @@ class SparseArray(Protocol):
 Values: TypeAlias = torch.Tensor | ArrayLike  # a tensor, array, series, list or scalar
 Features: TypeAlias = Values | Frame | SparseArray  # (rows, features)
 Inputs: TypeAlias = Values | Frame | Mapping[str, Any] | Sequence[Any]  # whatever an encoder takes
+ByColumn: TypeAlias = Values | Mapping[Any, Any]  # by position, or from a dict or series by name
 Device: TypeAlias = torch.device | str

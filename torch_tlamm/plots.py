@@ -23,7 +23,7 @@ def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None
     """Standardised coefficients against lam. The largest at `lam` (marked), or at the path's end, are named."""
     ax = _axes(ax)
     lams = to_numpy(path.lams)
-    columns, coefs = selected_columns(path)
+    columns, coefs, _ = selected_columns(path)
     ax.set(xlabel="lam", ylabel="log hazard ratio per SD", title="Coefficient path")
     if not coefs.any():
         return _say(ax, "No feature is selected")

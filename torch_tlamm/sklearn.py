@@ -3,34 +3,48 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 try:
     from sklearn.base import BaseEstimator
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.feature_selection import SelectorMixin
+    from sklearn.utils.validation import check_array, check_is_fitted
 except ImportError as error:
     raise ImportError("torch_tlamm.sklearn needs scikit-learn. Install it with: pip install scikit-learn") from error
 
-from ._cox.outcome import Outcome, concatenate
-from ._features import is_frame
+from ._coding import names_and_sources
+from ._cox.baseline import cumulative_hazards
+from ._cox.outcome import Outcome, columns_of, concatenate, in_order_of
+from ._cox.times import on_the_grid_of
+from ._features import frame_names, is_frame
 from ._inputs import Array, choice, to_numpy
+from ._labels import aligned, index_of
+from ._matrix.sharded import ColumnShard
+from ._model.model import estimate_of
 from ._selection.cv import fit_cv
 from ._selection.folds import Folds
 from ._selection.ic import fit_ic
+from ._selection.signature import fit_signature
 from ._selection.single import fit
 from ._solver.problem import MAX_ITER, Options
-from ._types import Features, Values
+from ._types import ByColumn, Features, Values
 from .metrics import concordance_index
 
 __all__ = ["TLAMMCox"]
 
 
-class TLAMMCox(BaseEstimator):
+class TLAMMCox(SelectorMixin, BaseEstimator):
     """Sparse Cox regression. `y` is scikit-survival's structured array (event, then time) or an `Outcome`.
+
+    It is also a feature selector, with `get_support` and `transform`.
 
     Args:
         lam: a number, or None to choose it by `selection`.
-        selection: "cv" for `fit_cv` with `folds` and `random_state`, or "ic" for `fit_ic`.
-        The rest are as in `torch_tlamm.fit`.
+        selection: "cv" for `fit_cv`, "ic" for `fit_ic` or "signature" for `fit_signature`.
+        folds, size: as in those.
+        random_state: their `seed`.
+        penalty, gamma, l1_ratio, penalty_factor, feature_groups: as in `torch_tlamm.fit`.
+        ties, standardize, tol, max_iter, device: likewise.
 
     Attributes:
         model_: the `CoxModel`. coef_, lam_, n_iter_, n_features_in_ and feature_names_in_ are taken from it.
@@ -43,7 +57,8 @@ class TLAMMCox(BaseEstimator):
         penalty: str = "mcp",
         gamma: float | None = None,
         l1_ratio: float = 1.0,
-        penalty_factor: Values | None = None,
+        penalty_factor: ByColumn | None = None,
+        feature_groups: ByColumn | None = None,
         ties: str = "efron",
         standardize: bool = True,
         tol: float = 1e-5,
@@ -52,6 +67,7 @@ class TLAMMCox(BaseEstimator):
         selection: str = "cv",
         folds: Folds = 5,
         random_state: int = 0,
+        size: int | None = 10,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -66,6 +82,8 @@ class TLAMMCox(BaseEstimator):
         self.selection = selection
         self.folds = folds
         self.random_state = random_state
+        self.feature_groups = feature_groups
+        self.size = size
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -73,48 +91,143 @@ class TLAMMCox(BaseEstimator):
         return tags
 
     def fit(self, X: Features, y: Outcome | Values, sample_weight: Values | None = None) -> "TLAMMCox":
+        """Fit the model.
+
+        Args:
+            X: as in `torch_tlamm.fit`.
+            y: a structured array or frame of event then time, or an `Outcome`.
+            sample_weight: case weights.
+        """
         outcome = _outcome(y, sample_weight)
-        options = {name: value for name, value in self.get_params().items() if name in Options.__annotations__}
+        X = _checked(X)
+        options = {
+            name: value for name, value in self.get_params(deep=False).items() if name in Options.__annotations__
+        }
         options |= {"device": self.device, "progress": False}
         if self.lam is not None:
             self.model_ = fit(X, outcome, self.lam, **options)
-        elif choice("selection", self.selection, ("cv", "ic")) == "cv":
+        elif choice("selection", self.selection, ("cv", "ic", "signature")) == "ic":
+            self.model_ = fit_ic(X, outcome, **options)
+        elif self.selection == "cv":
             self.model_ = fit_cv(X, outcome, self.folds, self.random_state, **options)
         else:
-            self.model_ = fit_ic(X, outcome, **options)
+            self.model_ = fit_signature(X, outcome, self.size, folds=self.folds, seed=self.random_state, **options)
         self.coef_ = to_numpy(self.model_.coef)
         self.lam_ = self.model_.lam
         self.n_iter_ = self.model_.n_iter
-        self.n_features_in_ = len(self.coef_)
+        self.unique_times_ = np.unique(columns_of(outcome).time)
+        self.n_features_in_ = len(X.columns) if is_frame(X) else len(self.coef_)  # type: ignore[union-attr]
         self.__dict__.pop("feature_names_in_", None)
-        if self.model_.feature_names is not None:
-            self.feature_names_in_ = np.array(self.model_.feature_names, dtype=object)
+        if is_frame(X):
+            self.feature_names_in_ = np.array(frame_names(X), dtype=object)
         return self
 
     def predict(self, X: Features) -> Array:
-        """Risk scores; higher means an earlier event."""
+        """Risk scores; higher means an earlier event.
+
+        Args:
+            X: as in `CoxModel.predict`.
+        """
         check_is_fitted(self)
-        return to_numpy(self.model_.predict(X))
+        return to_numpy(self.model_.predict(self._new(X)))
 
     def predict_survival(self, X: Features, times: Values, strata: Values | None = None) -> Array:
-        """(rows, times) survival probabilities."""
+        """(rows, times) survival probabilities.
+
+        Args:
+            X, times, strata: as in `CoxModel.predict_survival`.
+        """
         check_is_fitted(self)
-        return to_numpy(self.model_.predict_survival(X, times, strata))
+        return to_numpy(self.model_.predict_survival(self._new(X), times, strata))
+
+    def predict_survival_function(self, X: Features, return_array: bool = False, strata: Values | None = None) -> Array:
+        """A step function of time for each row, as in scikit-survival.
+
+        Args:
+            X, strata: as in `CoxModel.predict_survival`.
+            return_array: give the (rows, times) values at `unique_times_` instead.
+        """
+        check_is_fitted(self)
+        values = self.predict_survival(X, self.unique_times_, strata)
+        return values if return_array else _steps(self.unique_times_, values, before=1.0)
+
+    def predict_cumulative_hazard_function(
+        self, X: Features, return_array: bool = False, strata: Values | None = None
+    ) -> Array:
+        """Minus the log of `predict_survival_function`.
+
+        Args:
+            X, return_array, strata: as there.
+        """
+        scores = self.predict(X).astype(np.float64)
+        strata = aligned("strata", strata, index_of(X))
+        values = cumulative_hazards(self.model_.baseline, scores, self.unique_times_, strata)
+        return values if return_array else _steps(self.unique_times_, values, before=0.0)
 
     def score(self, X: Features, y: Outcome | Values, sample_weight: Values | None = None) -> float:
-        """Harrell's concordance."""
-        return float(concordance_index(self.predict(X), _outcome(y, sample_weight)))
+        """Harrell's concordance.
+
+        Args:
+            X, y, sample_weight: as in `fit`.
+        """
+        return float(concordance_index(self.predict(X), in_order_of(_outcome(y, sample_weight), index_of(X))))
+
+    def _get_support_mask(self) -> Array:
+        """By source column, so a factor counts once."""
+        check_is_fitted(self)
+        coding = estimate_of(self.model_).coding
+        if coding is None:
+            return self.coef_ != 0
+        return np.isin(self.feature_names_in_, np.array(names_and_sources(coding)[1])[self.coef_ != 0])
+
+    def _new(self, X: Features) -> Features:
+        """A frame goes by name. Anything else must be as wide as the training data."""
+        X = _checked(X)
+        width = getattr(X, "shape", (0, 0))[1]
+        if not is_frame(X) and width != len(self.coef_):
+            raise ValueError(f"X has {width} features, but TLAMMCox is expecting {len(self.coef_)} features as input.")
+        return X
+
+
+class StepFunction:
+    """A curve that is level between the times `x`, with the members of scikit-survival's."""
+
+    a = 1.0
+    b = 0.0
+
+    def __init__(self, x: Array, y: Array, before: float) -> None:
+        self.x = x
+        self.y = y
+        self.before = before
+        self.domain = (0, x[-1])
+
+    def __call__(self, times: Values) -> Any:
+        steps = self.x.searchsorted(on_the_grid_of(self.x, to_numpy(times)), "right")
+        return np.append(self.before, self.y)[steps]
+
+
+def _steps(times: Array, values: Array, before: float) -> Array:
+    return np.fromiter((StepFunction(times, row, before) for row in values), object, len(values))
+
+
+def _checked(X: Any) -> Any:
+    """With scikit-learn's own errors, for what it knows."""
+    if is_frame(X) or isinstance(X, Tensor | ColumnShard | np.ma.MaskedArray):
+        return X
+    return check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False)
 
 
 def _outcome(y: Any, weight: Any) -> Outcome:
+    if y is None:
+        raise ValueError("TLAMMCox requires y to be passed, but the target y is None.")
     if isinstance(y, list) and y and isinstance(y[0], Outcome):  # how scikit-learn's splitters index one
         y = concatenate(y)
     if isinstance(y, Outcome):
         if weight is not None:
             raise ValueError("An Outcome holds its own weights. Pass weight= when building it, not sample_weight.")
         return y
-    y = y.to_records(index=False) if is_frame(y) else y
-    names = getattr(getattr(y, "dtype", None), "names", None)
+    y = y if is_frame(y) else np.asarray(y)
+    names = list(y.columns) if is_frame(y) else y.dtype.names
     if names is None or len(names) != 2:
         raise ValueError("y must be a structured array with two fields, event then time, or a torch_tlamm.Outcome.")
     return Outcome(y[names[0]], y[names[1]], weight=weight)

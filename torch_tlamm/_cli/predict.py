@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs import to_numpy
+from .._coding import Coded
+from .._inputs import label_text, to_numpy
 from .._model.model import CoxModel, load
-from .._tables.coding import Coded
 from .._tables.cohort import RECIPE_VERSION, read_new_rows
 from .._tables.spec import TableSpec
-from .._tables.table import number_label
 from .outputs import refuse_earlier, write_csv
 
 
@@ -36,7 +35,7 @@ def run(settings: dict[str, Any]) -> None:
     if times:
         columns.append(model.predict_survival(X, times, rows.strata, offset=rows.offset))
     values = np.concatenate([to_numpy(each) for each in columns], axis=1).tolist()
-    header = [rows.id_name, "risk_score", *(f"survival_at_{number_label(time)}" for time in times)]
+    header = [rows.id_name, "risk_score", *(f"survival_at_{label_text(time)}" for time in times)]
     write_csv(out, header, ([name, *row] for name, row in zip(rows.ids, values, strict=True)))
 
 

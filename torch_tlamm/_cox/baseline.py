@@ -8,11 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import Array, choice, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
+from .._inputs import Array, choice, finite_vector, label_codes, label_text, listing, to_numpy, to_tensor, wide_dtype
+from .._labels import aligned, index_of
 from .._types import Values
 from .likelihood import likelihood_of
-from .outcome import Outcome, arguments_of, columns_of, require_outcome, risk_sets_of, strata_labels_of, units_of
+from .outcome import (
+    Outcome,
+    arguments_of,
+    by_rows_of,
+    columns_of,
+    require_outcome,
+    risk_sets_of,
+    strata_labels_of,
+    units_of,
+)
 from .risk_sets import TIES
+from .times import on_the_grid_of
 
 _FORMAT_VERSION = 1
 
@@ -30,7 +41,8 @@ class BaselineHazard:
     """
 
     def __init__(self, log_hazard: Values, outcome: Outcome, ties: str = "efron") -> None:
-        eta = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
+        log_hazard = by_rows_of(require_outcome(outcome), "log_hazard", log_hazard)
+        eta = finite_vector("log_hazard", log_hazard, len(outcome)).astype(np.float64)
         sets = risk_sets_of(outcome)
         columns = columns_of(outcome)
         if not len(sets.events):
@@ -65,17 +77,12 @@ class BaselineHazard:
 
     def survival(self, log_hazard: Values, times: Values, strata: Values | None = None) -> Tensor:
         """(rows, times). `strata` is one label, or one for each row."""
-        eta = finite_vector("log_hazard", log_hazard)
-        times = _times(times)
-        used, codes = np.unique(self._codes(strata, len(eta)), return_inverse=True)
-        table = np.array([self._log_hazard_by(code, times) for code in used]).reshape(len(used), len(times))
-        with np.errstate(over="ignore"):
-            return _like(np.exp(-np.exp(eta[:, None] + table[codes])), log_hazard)
+        return _like(np.exp(-cumulative_hazards(self, log_hazard, times, strata)), log_hazard)
 
     def median(self, log_hazard: Values, strata: Values | None = None) -> Tensor:
         """(rows,): the first time at which survival is at most one half, or infinity if it never is."""
         eta = finite_vector("log_hazard", log_hazard).astype(np.float64)
-        codes = self._codes(strata, len(eta))
+        codes = self._codes(aligned("strata", strata, index_of(log_hazard), "log_hazard"), len(eta))
         result = np.empty(len(eta))
         for code in np.unique(codes):
             steps = self._logs[code][1:].searchsorted(math.log(math.log(2)) - eta[codes == code])
@@ -89,9 +96,11 @@ class BaselineHazard:
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
         """
         _, stop, start, strata, _, subject = arguments_of(require_outcome(history))
-        eta = finite_vector("log_hazard", log_hazard, len(history))
+        eta = finite_vector("log_hazard", by_rows_of(history, "log_hazard", log_hazard), len(history))
         times = _times(times)
-        owner = units_of(Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject))
+        owner = units_of(
+            Outcome(stop < 0, stop, start, subject=np.zeros(len(stop)) if subject is None else subject, timefix=False)
+        )
         order = np.lexsort((stop, owner))
         goes_on = np.zeros(len(stop), dtype=bool)
         goes_on[order] = np.append(np.diff(owner[order]) != 0, True)
@@ -125,7 +134,8 @@ class BaselineHazard:
         return baseline
 
     def _log_hazard_by(self, code: int, times: Array) -> Array:
-        return self._logs[code][self._times[code].searchsorted(times, "right")]
+        steps = self._times[code]
+        return self._logs[code][steps.searchsorted(on_the_grid_of(steps, times), "right")]
 
     def _codes(self, strata: Any, rows: int) -> Array:
         if self._labels is None:
@@ -134,14 +144,28 @@ class BaselineHazard:
             return np.zeros(rows, dtype=np.intp)
         if strata is None:
             raise ValueError(f"The model is stratified, so pass the strata: {listing(self._labels)}.")
-        labels, codes = label_codes("strata", [strata] * rows if np.isscalar(strata) else strata, rows)
         known = {label: code for code, label in enumerate(self._labels)}
+        is_one = np.isscalar(strata) or (isinstance(strata, tuple) and label_text(strata) in known)
+        labels, codes = label_codes("strata", [strata] * rows if is_one else strata, rows)
+        if isinstance(self._labels[0], str):  # mixed labels were kept as text
+            labels = np.array([label_text(label) for label in labels.tolist()], dtype=str)
         unknown = [label for label in labels.tolist() if label not in known]
         if unknown:
             raise ValueError(
                 f"Strata {listing(unknown)} were not in the training data, which has {listing(self._labels)}."
             )
         return np.array([known[label] for label in labels.tolist()], dtype=np.intp)[codes]
+
+
+def cumulative_hazards(baseline: BaselineHazard, log_hazard: Values, times: Values, strata: Values | None) -> Array:
+    """(rows, times)."""
+    eta = finite_vector("log_hazard", log_hazard)
+    times = _times(times)
+    strata = aligned("strata", strata, index_of(log_hazard), "log_hazard")
+    used, codes = np.unique(baseline._codes(strata, len(eta)), return_inverse=True)
+    table = np.array([baseline._log_hazard_by(code, times) for code in used]).reshape(len(used), len(times))
+    with np.errstate(over="ignore"):
+        return np.exp(eta[:, None] + table[codes])
 
 
 def _times(times: Values) -> Array:

@@ -53,17 +53,21 @@ class Likelihood:
     def gradient(self, terms: Terms) -> Tensor:
         """By row: expected minus observed events."""
         observed = self.event_weight.expand_as(terms.log_total)
-        residual = self._expected(terms).index_add(-1, self.events, -observed)
+        residual = self.expected(terms).index_add(-1, self.events, -observed)
         return residual.new_zeros((*residual.shape[:-1], self.n_rows)).index_add(-1, self.rows, residual)
 
     def hessian(self, terms: Terms, columns: Tensor) -> Tensor:
         """(..., k, k), for the coefficients of (k, n) or (..., k, n) columns."""
         columns = columns.index_select(-1, self.rows)
         columns = columns - columns.mean(-1, keepdim=True)
+        means = self.risk_set_means(terms, columns)
+        return (columns * self.expected(terms).unsqueeze(-2)) @ columns.mT - (means * self.share) @ means.mT
+
+    def risk_set_means(self, terms: Terms, columns: Tensor) -> Tensor:
+        """(..., k, events), for columns by position."""
         lift = 2 * columns.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(columns.dtype).tiny)
         log_sums = self._denominators(terms.log_risk.unsqueeze(-2) + (columns / lift).log1p())[1]
-        means = (log_sums - terms.log_denominator.unsqueeze(-2)).expm1() * lift
-        return (columns * self._expected(terms).unsqueeze(-2)) @ columns.mT - (means * self.share) @ means.mT
+        return (log_sums - terms.log_denominator.unsqueeze(-2)).expm1() * lift
 
     def _denominators(self, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         log_total = LogSum.apply(log_risk, self.intervals, False)
@@ -73,8 +77,11 @@ class Likelihood:
         part = (log_tied.index_select(-1, self.tied_group) - log_total.index_select(-1, self.tied)).exp()
         return log_total, log_total.index_add(-1, self.tied, (-self.fraction * part.clamp(max=1 + 1e-7)).log1p())
 
-    def _expected(self, terms: Terms) -> Tensor:
+    def expected(self, terms: Terms, log_factor: Tensor | None = None) -> Tensor:
+        """By position: the expected events, times the case weight. Each event's part may have a factor."""
         log_jump = self.share.log() - terms.log_denominator
+        if log_factor is not None:
+            log_jump = log_jump + log_factor
         expected = (terms.log_risk + LogSum.apply(log_jump, self.intervals, True)).exp()
         if not len(self.tied):
             return expected

@@ -126,7 +126,7 @@ def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tenso
     for rank, part in enumerate(parts):
         if isinstance(part, Exception):
             raise type(part)(f"On rank {rank}: {part}")
-    outcomes = [Outcome(*columns) for columns, _ in parts]
+    outcomes = [Outcome(*columns, timefix=False) for columns, _ in parts]
     log_hazard = log_hazard.to(wide_dtype(*(dtype for _, dtype in parts)))
     return GatherRows.apply(log_hazard, [len(each) for each in outcomes]), concatenate(outcomes)
 

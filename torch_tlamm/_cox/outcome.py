@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .._devices import has_float64
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor, vector
+from .._labels import aligned, index_of, positions_in
 from .._types import Device, Values
 from .risk_sets import RiskSets, build_risk_sets
+from .times import in_one_type, merge_near_ties, warn_of_near_ties
 
 _BY_TICKET: "WeakValueDictionary[int, Outcome]" = WeakValueDictionary()
 
@@ -41,7 +43,13 @@ class Outcome:
         strata: labels, numbers or text. Each stratum has its own baseline hazard.
         weight: case weights. A row of weight 0 is as if absent.
         subject: labels that tie rows to a subject, who then counts once however many rows it has.
+        timefix: True merges times that differ only by round-off, as R's `coxph` does. By default they stay distinct,
+            with a warning that False silences.
+
+    `strata` may also be tuples or several columns. Series are matched by their index, with each other and with X.
     """
+
+    _row_labels: Any = None
 
     def __init__(
         self,
@@ -51,8 +59,17 @@ class Outcome:
         strata: Values | None = None,
         weight: Values | None = None,
         subject: Values | None = None,
+        *,
+        timefix: bool | None = None,
     ) -> None:
         self.device = time.device if isinstance(time, Tensor) else torch.device("cpu")
+        given = dict(zip(Columns._fields, (event, time, start, strata, weight, subject), strict=True))
+        labelled = [name for name, values in given.items() if index_of(values) is not None]
+        if labelled:
+            self._row_labels = index_of(given[labelled[0]])
+            event, time, start, strata, weight, subject = (
+                aligned(name, values, self._row_labels, labelled[0]) for name, values in given.items()
+            )
         events = _events(event, time)
         rows = len(events)
         times = _times(time, rows)
@@ -60,7 +77,7 @@ class Outcome:
         self._subject_labels: Array | None
         self._strata_labels, strata_codes = (None, None) if strata is None else label_codes("strata", strata, rows)
         self._subject_labels, subjects = (None, None) if subject is None else label_codes("subject", subject, rows)
-        starts = None if start is None else _starts(start, times)
+        times, starts = _intervals(times, start, timefix)
         weights = None if weight is None else _weights(weight, rows)
         self._columns = Columns(events, times, starts, strata_codes, weights, subjects)
         self._mass = _masses(self._columns)
@@ -77,10 +94,13 @@ class Outcome:
     def __getitem__(self, rows: slice | Values) -> "Outcome":
         """The outcome of some rows, given as a slice, positions or a mask."""
         if not isinstance(rows, slice):
-            rows = np.atleast_1d(to_numpy(rows))
+            is_mask = getattr(getattr(rows, "dtype", None), "kind", None) == "b"
+            rows = np.atleast_1d(to_numpy(by_rows_of(self, "the mask", rows) if is_mask else rows))
             rows = rows if rows.size else rows.astype(np.intp)
         taken: list[Any] = [None if values is None else values[rows] for values in arguments_of(self)]
-        return Outcome(*taken).to(self.device)
+        part = Outcome(*taken, timefix=False)
+        part._row_labels = None if self._row_labels is None else self._row_labels[rows]
+        return part.to(self.device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_on_device": {}, "_ticket": None}
@@ -181,6 +201,21 @@ def device_cache_of(outcome: Outcome) -> dict[Any, Any]:
     return outcome._on_device
 
 
+def by_rows_of(outcome: Outcome, name: str, values: Any) -> Any:
+    """The values in the order of the outcome's rows, if both have labels."""
+    return aligned(name, values, outcome._row_labels, "the outcome")
+
+
+def in_order_of(outcome: Outcome, labels: Any) -> Outcome:
+    """The outcome with X's row labels, and in their order if it has its own."""
+    if labels is None or labels is outcome._row_labels or len(labels) != len(outcome):
+        return outcome
+    positions = positions_in("the outcome", outcome._row_labels, labels, "X")
+    ordered = copy.copy(outcome) if positions is None else outcome[positions]
+    ordered._row_labels = labels
+    return ordered
+
+
 def ticket_of(outcome: Outcome) -> Tensor:
     """A tensor that stands for the outcome in a compiled graph, which is then not compiled anew for each."""
     return outcome._ticket
@@ -191,7 +226,7 @@ def by_ticket(ticket: Tensor) -> Outcome:
 
 
 def without_subjects(outcome: Outcome) -> Outcome:
-    return outcome if outcome._columns.subject is None else Outcome(*arguments_of(outcome)[:-1])
+    return outcome if outcome._columns.subject is None else Outcome(*arguments_of(outcome)[:-1], timefix=False)
 
 
 def arguments_of(outcome: Outcome) -> tuple[Any, ...]:
@@ -226,7 +261,7 @@ def require_outcome(outcome: Any) -> Outcome:
 def as_outcome(first: Any, time: Any = None, *rest: Any) -> Outcome:
     """An `Outcome` from either itself or its constructor's arguments."""
     if not isinstance(first, Outcome):
-        return require_outcome(first) if time is None else Outcome(first, time, *rest)
+        return require_outcome(first) if time is None else Outcome(first, time, *rest, timefix=False)
     if time is not None or [value for value in rest if value is not None]:
         raise TypeError("An Outcome already holds time, start, strata, weight and subject. Pass them when building it.")
     return first
@@ -243,7 +278,7 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
         if 0 < len(given) < len(parts):
             raise ValueError(f"Some batches or ranks give {name} and others do not. Give it in all or none.")
         merged.append(np.concatenate(given) if given else None)
-    return Outcome(*merged)
+    return Outcome(*merged, timefix=False)
 
 
 def _events(event: Any, time: Any) -> Array:
@@ -272,10 +307,17 @@ def _times(time: Values, rows: int) -> Array:
     return times
 
 
-def _starts(start: Values, times: Array) -> Array:
-    starts = finite_vector("start", start, len(times)).copy()
-    refuse_rows(starts >= times, "start >= time", "A row covers (start, time], so drop the empty ones.")
-    return starts
+def _intervals(times: Array, start: Values | None, timefix: bool | None) -> tuple[Array, Array | None]:
+    starts = None
+    if start is not None:
+        times, starts = in_one_type(times, finite_vector("start", start, len(times)).copy())
+    if timefix:
+        times, starts = merge_near_ties(times, starts)
+    elif timefix is None:
+        warn_of_near_ties(times, starts)
+    if starts is not None:
+        refuse_rows(starts >= times, "start >= time", "A row covers (start, time], so drop the empty ones.")
+    return times, starts
 
 
 def _weights(weight: Values, rows: int) -> Array:

@@ -11,7 +11,9 @@ from torch import Tensor
 from .._cox.outcome import Columns, Outcome
 from .._devices import move, without_autocast
 from .._features import as_values, is_frame
+from .._frames import is_categorical
 from .._inputs import Array, finite_vector, to_numpy, to_tensor, wide_dtype
+from .._warnings import warn
 
 FORMS = (
     "A batch must be a dict with 'x', 'event' and 'time', or (x, event, time), (x, (event, time)), (x, outcome) or "
@@ -83,6 +85,8 @@ def as_tensors(x: Any) -> Any:
         return type(x)(*map(as_tensors, x)) if hasattr(x, "_fields") else type(x)(map(as_tensors, x))
     if isinstance(x, Tensor) or not (is_frame(x) or hasattr(x, "__array__") or isinstance(x, list | tuple)):
         return x
+    if is_frame(x) and any(map(is_categorical, set(x.dtypes))):
+        warn("X has categorical columns, whose levels the network takes for numbers. Dummy-code or embed them.")
     values = to_numpy(as_values(x) if is_frame(x) else x)
     return to_tensor(values) if np.issubdtype(values.dtype, np.number) or values.dtype == bool else x
 
@@ -119,8 +123,8 @@ def _outcome(named: Mapping[str, Any], may_repeat: bool) -> Outcome:
     if any(getattr(columns[name], "dtype", None) in (torch.float16, torch.bfloat16) for name in ("time", "start")):
         raise ValueError("The batch's times are in half precision, which makes false ties. Batch an Outcome instead.")
     try:
-        return Outcome(**columns)
+        return Outcome(**columns, timefix=False)
     except ValueError:
         if not may_repeat or columns["subject"] is None:
             raise
-        return Outcome(**columns | {"subject": None})
+        return Outcome(**columns | {"subject": None}, timefix=False)

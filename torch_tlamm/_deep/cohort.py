@@ -27,7 +27,7 @@ class Rows:
         parts = [mine]
         if distributed:
             columns, offsets = zip(*gather_objects((arguments_of(mine), offset)), strict=True)
-            parts = [Outcome(*each) for each in columns]
+            parts = [Outcome(*each, timefix=False) for each in columns]
             offset = _joined(offsets)
         self.outcome = concatenate(parts)
         self.offset = offset

@@ -41,7 +41,7 @@ class HeadSolver:
         options = {key: settings[key] for key in _PENALTY_KEYS}
         matrix = open_matrix(cohort.all_features())
         self.problem = make_problem(matrix, cohort.rows.outcome, tol=max(tol, _LEAST_TOL), **options, **cohort.options)
-        (solver,) = open_solvers([self.problem])
+        (solver,) = open_solvers([self.problem], own_columns=True)
         self.lam_for_moving_features = LAM_SHARE * solver.largest_entry() / (self.problem.settings.l1_ratio or 1)
         self.set = solver.set
         self.set.add(self.set.to_lam.nonzero()[0])

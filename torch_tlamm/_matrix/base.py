@@ -3,19 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from .._inputs import Array, listing
+from .._coding import Coded, factor_spans, names_and_sources
+from .._devices import full_precision, has_float64
+from .._inputs import Array, listing, to_numpy, to_tensor, wide_dtype
 from .._jit.threads import in_threads
 from .kernels import padded, products_down
+from .whitening import Whitened, whiten
 
 Result = TypeVar("Result")
 Reader = Callable[[slice], Array]
 
 _COPY_BLOCK = 1 << 20  # elements
+_LEAST_GRAM_BLOCK = 256  # columns, below which a matrix product is slow
 _FREE_PRODUCTS = 4  # so many cost no more than reading X
 _LONG_PASS = 8  # times the least that is worth threads
 _BLOCKS_A_THREAD = 3  # on a long pass, which evens out a busy core
@@ -36,6 +40,10 @@ class Matrix(ABC):
         self.begin = 0  # where this rank's columns lie among all
         self.n_columns = self.width
         self.names: list[str] | None = None
+        self.labels: Any = None  # of the rows
+        self.coding: list[Coded] | None = None  # where X has factors
+        self.coded: Array | None = None  # this rank's values then, which are the fit's own
+        self.whitened: list[Whitened] = []
         self.elements = self.n_rows * self.width
         self.passes = 0
         self.threaded = True  # whether blocks are shared among threads
@@ -88,6 +96,43 @@ class Matrix(ABC):
         size = max(-(-self.width // (threads * each)), 1)
         blocks = [slice(begin, min(begin + size, self.width)) for begin in range(0, self.width, size)]
         return in_threads(lambda block: consume(block, read(block)), blocks, worthwhile=shared)
+
+    @property
+    def sources(self) -> list[str] | None:
+        """The name of the column that each feature comes from."""
+        return self.names if self.coding is None else names_and_sources(self.coding)[1]
+
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
+        """Z Z' for Z = (X - mean) * multiplier, in one pass and at most in the given precision."""
+        self.passes += 1
+        dtype = dtype if has_float64(self.device) else torch.float32
+        total = torch.zeros(self.n_rows, self.n_rows, dtype=dtype, device=self.device)
+        step = max(_COPY_BLOCK // self.n_rows, _LEAST_GRAM_BLOCK)
+        with full_precision(self.device):
+            for begin in range(0, self.width, step):
+                block = slice(begin, min(begin + step, self.width))
+                x = self.block(block)
+                wide = wide_dtype(x.dtype, dtype)
+                x = (x - to_tensor(mean[block], x.device, wide)).to(dtype)
+                x *= to_tensor(multiplier[block], x.device, dtype)
+                total.addmm_(x, x.T)
+        return to_numpy(total)
+
+    def block(self, block: slice) -> torch.Tensor:
+        """(n, columns) on the device, for `gram`."""
+        raise NotImplementedError
+
+    def whiten(self, mass: Array) -> None:
+        """The dummies of each factor, before anything reads them."""
+        if self.coding is None or self.whitened:
+            return
+        own = [span for span in factor_spans(self.coding) if self.begin <= span.start < self.begin + self.width]
+        found = []
+        for span in own:
+            assert self.coded is not None
+            factor = whiten(self.coded, slice(span.start - self.begin, span.stop - self.begin), mass)
+            found.append(factor._replace(begin=span.start))
+        self.whitened = [factor for part in self.gather(found) for factor in part]
 
     def gather(self, item: Result) -> list[Result]:
         """Every rank's item."""

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
+from .._coding import CodedTable, names_and_sources
 from .._devices import has_float64, on_host
 from .._features import as_values, compressed_columns, frame_names, is_frame, is_sparse
+from .._frames import code_frame
+from .._labels import index_of
 from .._types import Device, Features
 from .base import Matrix
 from .dense import DenseMatrix
@@ -14,11 +18,13 @@ from .sparse import SparseMatrix
 from .streamed import StreamedMatrix
 
 
-def open_matrix(X: Features | ColumnShard, device: Device | None = None) -> Matrix:
+def open_matrix(X: Features | ColumnShard | CodedTable, device: Device | None = None) -> Matrix:
     """Work runs on `device`, or else where X lies."""
     if isinstance(X, ColumnShard):
         return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
-    values = as_values(X)
+    table = X._replace(values=X.values.astype(np.float64, order="F")) if isinstance(X, CodedTable) else None
+    table = code_frame(X) if is_frame(X) else table
+    values = as_values(X) if table is None else table.values
     tensor = isinstance(values, torch.Tensor)
     target = _usable(device) if device is not None else values.device if tensor else torch.device("cpu")
     dtype = _result_dtype(values, target)
@@ -29,7 +35,12 @@ def open_matrix(X: Features | ColumnShard, device: Device | None = None) -> Matr
         matrix = DenseMatrix(values.detach().numpy() if tensor else values, dtype)
     else:
         matrix = StreamedMatrix(values.detach() if tensor else values, target, dtype)
-    matrix.names = frame_names(X) if is_frame(X) else None
+    if table is None:
+        matrix.names = frame_names(X) if is_frame(X) else None
+        matrix.labels = index_of(X)
+    else:
+        matrix.coded, matrix.coding, matrix.labels = table
+        matrix.names = names_and_sources(table.coding)[0]
     return matrix
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._inputs import Array
+from .._inputs import Array, to_tensor
 from .._jit.threads import in_threads
 from . import kernels
 from .base import WORTH_THREADS, Matrix, Reader
@@ -100,6 +100,9 @@ class DenseMatrix(Matrix):
 
     def columns(self, index: Array) -> Array:
         return take_columns(self.values, index)
+
+    def block(self, block: slice) -> torch.Tensor:
+        return to_tensor(self.values[:, block])
 
     def _lines(self, block: slice) -> tuple[Array, int]:
         """Read-only contiguous lines that hold the block, and where it begins in them."""

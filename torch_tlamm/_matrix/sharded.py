@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import torch
+
+from .._coding import Coded
 from .._inputs import Array
 from .._ranks import gather_objects, rank_in
 from .._types import Features
@@ -59,6 +62,14 @@ class ShardedMatrix(Matrix):
         self.begin = sum(widths[: rank_in(group)])
         self.n_columns = sum(widths)
         self.names = None if None in names else [name for part in names for name in part]
+        self.labels = local.labels
+        self.coded = local.coded
+        codings = self.gather(local.coding)
+        if any(codings):
+            if self.names is None:
+                raise ValueError("One shard is a data frame with factors, so all must be data frames.")
+            plain = [[Coded(column=name, levels=None, fill=None) for name in part] for part in names]
+            self.coding = [each for coding, part in zip(codings, plain, strict=True) for each in coding or part]
 
     def moments(self, mass: Array, residual: Array) -> Reader:
         return self.local.moments(mass, residual)
@@ -74,6 +85,9 @@ class ShardedMatrix(Matrix):
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         return self.local.products_at(index, rows, residual)
+
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
+        return self.local.gram(mean, multiplier, dtype)
 
     def gather(self, item: Result) -> list[Result]:
         try:

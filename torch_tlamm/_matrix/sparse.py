@@ -47,5 +47,15 @@ class SparseMatrix(Matrix):
         by_row[:, rows] = residual
         return SparseMatrix(self.values[:, index], self.device, self.dtype).products(by_row)(slice(0, len(index)))
 
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
+        self.passes += 1
+        scaled = self.values.astype(np.float64)
+        sizes = np.diff(scaled.indptr)
+        is_full = sizes == self.n_rows  # only these can have a mean that costs digits
+        scaled.data = (scaled.data - (mean * is_full).repeat(sizes)) * multiplier.repeat(sizes)
+        centre = mean * multiplier * ~is_full
+        overlap = scaled @ centre
+        return (scaled @ scaled.T).toarray() - overlap - overlap[:, None] + centre @ centre
+
     def columns(self, index: Array) -> Array:
         return self.values[:, index].T.toarray()

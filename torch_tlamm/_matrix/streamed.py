@@ -39,7 +39,7 @@ class StreamedMatrix(Matrix):
         weights = to_tensor(np.concatenate([mass, residual]), self.device, self.dtype)
 
         def read(block: slice) -> Array:
-            sums = self._sums_about_pivot(self._load(block), weights).astype(np.float64)
+            sums = self._sums_about_pivot(self.block(block), weights).astype(np.float64)
             first, product, second = sums[1:].reshape(3, len(mass), -1)
             out = np.stack([np.broadcast_to(sums[0], first.shape), first, second, product])
             with np.errstate(invalid="ignore", over="ignore"):
@@ -55,7 +55,7 @@ class StreamedMatrix(Matrix):
         weights = to_tensor(residual, self.device, self.dtype)
 
         def read(block: slice) -> Array:
-            x = self._load(block)
+            x = self.block(block)
             with full_precision(self.device):
                 if not self.off_centre[block].any():
                     return to_numpy(weights @ x)
@@ -127,7 +127,7 @@ class StreamedMatrix(Matrix):
         out = flat.view(piece.shape[::-1]).T if piece.stride(0) < piece.stride(1) else flat.view(piece.shape)
         return torch.sub(piece, piece[self.pivot], out=out)
 
-    def _load(self, block: slice) -> Tensor:
+    def block(self, block: slice) -> Tensor:
         x = self.values[:, block]
         x = x if isinstance(x, Tensor) else _borrow(x)
         return move(x, self.device).to(self.dtype)  # a compact type crosses to the device before it widens

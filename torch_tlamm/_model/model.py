@@ -1,6 +1,7 @@
 """`CoxModel`: what every fit returns."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,16 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._coding import Coded
 from .._cox.baseline import BaselineHazard
 from .._cox.head import CoxHead
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, in_order_of
 from .._devices import without_autocast
-from .._features import select_columns
+from .._features import frame_names, is_frame, select_columns
+from .._frames import coded_features
 from .._inputs import Array, finite_vector, refuse_rows, to_numpy, to_tensor, wide_dtype
+from .._labels import aligned, index_of
 from .._types import Features, Values
 from .._warnings import warn
 from . import storage
-from .records import Convexity, CVResult, ICResult, Record
+from .records import Convexity, CVResult, Estimate, ICResult, Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,7 +112,7 @@ class CoxModel:
     def predict(self, X: Features) -> Tensor:
         """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name."""
         estimate = self._estimate
-        columns = select_columns(X, estimate.support, estimate.n_features, self.feature_names)
+        columns = selected_features(self, X)
         if isinstance(columns, Tensor):
             dtype = wide_dtype(columns.dtype) if columns.is_floating_point() else self._dtype
             with without_autocast(columns.device):
@@ -124,27 +128,33 @@ class CoxModel:
         self, X: Features, times: Values, strata: Values | None = None, *, offset: Values | None = None
     ) -> Tensor:
         """(rows, times): the probability of no event up to and including each time."""
-        return self.baseline.survival(self._log_hazard(X, offset), times, strata)
+        return self.baseline.survival(self._log_hazard(X, offset), times, aligned("strata", strata, index_of(X)))
 
     def predict_survival_along(
         self, X: Features, history: Outcome, times: Values, *, offset: Values | None = None
     ) -> Tensor:
         """(subjects, times), where the rows of X are start-stop rows. See `BaselineHazard.survival_along`."""
-        return self.baseline.survival_along(self._log_hazard(X, offset), history, times)
+        return self.baseline.survival_along(self._log_hazard(X, offset), in_order_of(history, index_of(X)), times)
 
     def predict_median(self, X: Features, strata: Values | None = None, *, offset: Values | None = None) -> Tensor:
         """(rows,): the median survival time, or infinity where the curve stays above one half."""
-        return self.baseline.median(self._log_hazard(X, offset), strata)
+        return self.baseline.median(self._log_hazard(X, offset), aligned("strata", strata, index_of(X)))
 
-    def summary(self, refit: bool = False, level: float = 0.95) -> "pd.DataFrame":
+    def summary(
+        self, refit: bool = False, level: float = 0.95, *, robust: bool = False, clusters: Values | None = None
+    ) -> "pd.DataFrame":
         """A data frame of the selected features, strongest first, with hazard ratios per unit and per deviation.
 
-        `refit` adds the unpenalised fit on those features, with standard errors and intervals for the hazard ratio at
-        the given level. They are not valid after selection.
+        Args:
+            refit: add the unpenalised fit on those features, with standard errors and intervals for the hazard ratio.
+                They are not valid after selection.
+            level: of the intervals.
+            robust: refit with sandwich errors, clustered by the outcome's subjects if it has any.
+            clusters: refit with errors clustered by these labels of the training rows.
         """
         from .summary import summarise
 
-        return summarise(self._record, refit, level)
+        return summarise(self._record, refit or robust or clusters is not None, level, robust, clusters)
 
     def to_head(self) -> CoxHead:
         """A `CoxHead` that computes `predict`."""
@@ -167,7 +177,26 @@ class CoxModel:
             if self._estimate.has_offset:
                 warn(MISSING_OFFSET)
             return scores
+        offset = aligned("offset", offset, index_of(X))
         return scores + to_tensor(finite_vector("offset", offset, len(scores)), scores.device, scores.dtype)
+
+
+def estimate_of(model: CoxModel) -> Estimate:
+    return model._estimate
+
+
+def store_coding(model: CoxModel, names: list[str], coding: list[Coded]) -> None:
+    """For a model that was fitted on a table's coded values."""
+    model.feature_names = names
+    model._estimate = model._record.estimate = replace(model._estimate, feature_names=names, coding=coding)
+
+
+def selected_features(model: CoxModel, X: Features) -> Any:
+    """(rows, selected features) of new data. A frame may hold a factor itself, or its dummies by name."""
+    estimate = model._estimate
+    if estimate.coding and is_frame(X) and not set(estimate.selected_names) <= set(frame_names(X)):
+        return coded_features(X, estimate.coding, estimate.support)
+    return select_columns(X, estimate.support, estimate.n_features, model.feature_names)
 
 
 def load(file: str | os.PathLike[str]) -> CoxModel:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from .._coding import Coded
 from .._cox.baseline import BaselineHazard
 from .._inputs import Array
 
@@ -29,6 +30,12 @@ class Estimate:
     kkt_residual: float
     n_iter: int
     n_passes: int
+    coding: list[Coded] | None = None  # where X had factors
+    groups: list[str | None] | None = None  # of the support
+
+    @property
+    def selected_names(self) -> list[str]:
+        return [self.feature_names[j] if self.feature_names else f"x{j}" for j in self.support]
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class Refit:
 
     values: Array
     standard_errors: Array
+    robust_errors: Array | None = None  # by subject, or else by row. Format 1 has none
 
 
 @dataclass(frozen=True)
@@ -94,12 +102,17 @@ class Evidence(Protocol):
     @property
     def refit(self) -> Refit: ...
 
+    def clustered_errors(self, clusters: Any) -> Array: ...
+
 
 @dataclass(frozen=True)
 class StoredEvidence:
     baseline: BaselineHazard
     convexity: Convexity
     refit: Refit
+
+    def clustered_errors(self, clusters: Any) -> Array:
+        raise ValueError("A loaded model holds no rows to cluster. Use diagnostics.robust_covariance with the data.")
 
 
 @dataclass

@@ -15,7 +15,7 @@ from .._inputs import to_numpy, to_tensor
 from .records import Convexity, CVResult, Estimate, ICResult, Record, Refit, StoredEvidence
 
 FORMAT = "torch_tlamm.CoxModel"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks the fields that have defaults
 
 
 def to_state(record: Record) -> dict[str, Any]:

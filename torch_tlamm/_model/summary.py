@@ -28,13 +28,12 @@ class Summary(pd.DataFrame):
         return f"{self.to_html()}<p>{self.note}</p>"
 
 
-def summarise(record: Record, refit: bool, level: float) -> Any:
+def summarise(record: Record, refit: bool, level: float, robust: bool, clusters: Any) -> Any:
     estimate = record.estimate
-    names = record.estimate.feature_names
-    index = pd.Index([names[j] if names else f"x{j}" for j in estimate.support], name="feature", dtype=object)
+    index = pd.Index(estimate.selected_names, name="feature", dtype=object)
     notes = [] if estimate.status == "converged" else [f"This fit did not converge (status {estimate.status!r})."]
     with np.errstate(over="ignore"):
-        columns = {
+        columns: dict[str, Any] = {
             "coef": estimate.values,
             "hazard_ratio": np.exp(estimate.values),
             "hazard_ratio_per_sd": np.exp(estimate.values * estimate.deviations),
@@ -43,8 +42,15 @@ def summarise(record: Record, refit: bool, level: float) -> Any:
             if number("level", level, 0, 1, above=True) == 1:
                 raise ValueError("level must be below 1, such as 0.95.")
             again = record.evidence.refit
-            margin = NormalDist().inv_cdf((1 + level) / 2) * again.standard_errors
-            columns |= {"refit_coef": again.values, "refit_se": again.standard_errors}
+            errors = again.robust_errors if robust else again.standard_errors
+            if clusters is not None:
+                errors = record.evidence.clustered_errors(clusters)
+            if errors is None:
+                raise ValueError("This model was saved without robust errors. Use diagnostics.robust_covariance.")
+            if robust or clusters is not None:
+                notes.append("The refit's standard errors are robust (sandwich).")
+            margin = NormalDist().inv_cdf((1 + level) / 2) * errors
+            columns |= {"refit_coef": again.values, "refit_se": errors}
             columns |= {"refit_hazard_ratio": np.exp(again.values)}
             columns |= {"refit_lower": np.exp(again.values - margin), "refit_upper": np.exp(again.values + margin)}
             notes.append(_CAVEAT)
@@ -56,7 +62,13 @@ def summarise(record: Record, refit: bool, level: float) -> Any:
             f"{'Locally convex' if convexity.is_convex else 'Not locally convex'}: the smallest Hessian eigenvalue on "
             f"the support is {convexity.min_eigenvalue:.3g}, and the penalty's concavity {convexity.concavity:.3g}."
         )
-    order = np.argsort(-np.abs(estimate.values * estimate.deviations), kind="stable")
+    strength = np.abs(estimate.values * estimate.deviations)
+    order = np.argsort(-strength, kind="stable")
+    if estimate.groups is not None:  # a group's rows stay together, at the place of its strongest
+        columns = {"group": estimate.groups, **columns}
+        places: dict[Any, int] = {}
+        first = [places.setdefault(estimate.groups[j] or j, rank) for rank, j in enumerate(order)]
+        order = order[np.argsort(first, kind="stable")]
     table = Summary(pd.DataFrame(columns, index=index).iloc[order])
     table.note = table.attrs["note"] = "\n".join(notes)
     return table

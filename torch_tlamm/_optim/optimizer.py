@@ -11,10 +11,11 @@ from torch import Tensor
 from .._inputs import number, to_tensor
 from .._penalty.choose import make_penalty, penalty_factors
 from .._types import Values
+from .grouping import coefficient_groups
 from .lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, round_off
 from .objective import Closure, Objective, Point, Reading
 from .run import Run
-from .state import Settings, check_stored, fresh_progress, make_settings
+from .state import Settings, check_stored, fresh_progress, make_settings, migrate
 
 Trial = tuple[Closure, bool]  # what to call at a trial point, and whether it gives gradients
 
@@ -34,7 +35,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
     Args:
         params: float32 or float64 parameters, or groups. A group may set its own `lam` (0 for a bias), `penalty`,
-            `gamma`, `l1_ratio` and `penalty_factor`.
+            `gamma`, `l1_ratio`, `penalty_factor`, `feature_groups` and `group_dim`.
         lam: the penalty's strength.
         penalty: "mcp", "scad" or "lasso". The Lasso has no stage two.
         gamma: larger is closer to the Lasso. The default is 3 for MCP and 3.7 for SCAD.
@@ -47,6 +48,10 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         auto_advance: start stage two as soon as stage one ends. If False, wait for `advance_stage`.
         stage_one_tol: a looser `tol` for a stage one that stage two follows.
         distributed: average the closure's loss over ranks, so that all backtrack alike. DDP averages the gradients.
+        feature_groups: a label for each coefficient, in order. Those of one label and one parameter are penalised by
+            their norm, at lam times the root of their number, and so enter and leave together.
+        group_dim: in place of labels, a group for each index along this dimension of every parameter. For an
+            `nn.Linear` weight, 1 selects inputs and 0 selects units.
     """
 
     def __init__(
@@ -65,15 +70,22 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         *,
         stage_one_tol: float | None = None,
         distributed: bool = False,
+        feature_groups: Values | None = None,
+        group_dim: int | None = None,
     ) -> None:
         settings = make_settings(phi0, phi_growth, tol, stage_one_tol, stop_on, auto_advance)
         defaults = {"lam": lam, "penalty": penalty, "gamma": gamma, "l1_ratio": l1_ratio}
-        super().__init__(params, {**defaults, "penalty_factor": penalty_factor})
+        by_coefficient = {"penalty_factor": penalty_factor, "feature_groups": feature_groups, "group_dim": group_dim}
+        super().__init__(params, {**defaults, **by_coefficient})
         self.param_groups[0].update(settings=settings, progress=fresh_progress(settings["phi0"]))
         self.distributed = distributed
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "distributed": self.distributed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # `load_state_dict` ends here too
+        migrate(self.param_groups, self.defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         shared = sorted(set(param_group) & set(Settings.__annotations__))
@@ -90,6 +102,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         if group["penalty_factor"] is not None:
             size = sum(param.numel() for param in group["params"])
             group["penalty_factor"] = to_tensor(penalty_factors(group["penalty_factor"], size))
+        group["feature_groups"] = coefficient_groups(group)
         self.param_groups.append(group)
         if "progress" in self.param_groups[0]:
             self._run.progress["status"] = "running"

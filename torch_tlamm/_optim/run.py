@@ -129,8 +129,13 @@ class Run:
                 lam = group["lam"]
                 if group["penalty_factor"] is not None:
                     lam = lam * group["penalty_factor"][end - param.numel() : end].to(param.dtype).to(param.device)
+                l1 = lam * group["l1_ratio"]
+                codes = None
+                if group["feature_groups"] is not None:
+                    codes, sizes = group["feature_groups"][:, end - param.numel() : end].to(param.device)
+                    l1 = l1 * sizes.to(param.dtype).sqrt()
                 params.append(param)
-                regularizers.append(Regularizer(penalty, lam * group["l1_ratio"], lam * (1 - group["l1_ratio"])))
+                regularizers.append(Regularizer(penalty, l1, lam * (1 - group["l1_ratio"]), codes))
         if not params:
             raise ValueError("No parameter requires a gradient, so there is nothing to optimise.")
         objective = Objective(params, regularizers, getattr(self.optimizer, "distributed", False))

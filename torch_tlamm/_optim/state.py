@@ -4,7 +4,7 @@ from typing import Any, TypedDict
 
 from .._inputs import choice, number
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Settings(TypedDict):
@@ -86,3 +86,11 @@ def check_stored(state_dict: dict[str, Any]) -> None:
             f"This optimizer state has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade torch_tlamm."
         )
+
+
+def migrate(groups: list[dict[str, Any]], defaults: dict[str, Any]) -> None:
+    """In place. Format 1 had no groups of coefficients."""
+    for group in (*groups, defaults):
+        group.setdefault("feature_groups", None)
+        group.setdefault("group_dim", None)
+    groups[0]["progress"]["version"] = FORMAT_VERSION

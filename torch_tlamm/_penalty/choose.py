@@ -27,12 +27,13 @@ def make_penalty(name: str, gamma: float | None = None) -> Penalty:
     return kind(number(f"gamma for {name!r}", gamma, kind.least_gamma, above=True))
 
 
-def penalty_factors(values: Values, size: int) -> Array:
-    """Checked factors, one for each coefficient."""
+def penalty_factors(values: Values, size: int, may_exclude: bool = False) -> Array:
+    """Checked factors, one for each coefficient. With `may_exclude`, infinity keeps one at 0."""
     factors = to_numpy(values).astype(np.float64).ravel()
     if len(factors) != size:
         raise ValueError(f"penalty_factor has {len(factors)} values for {size} coefficients. Pass one for each.")
-    bad = np.flatnonzero(~(np.isfinite(factors) & (factors >= 0)))
+    bad = np.flatnonzero(~((np.isfinite(factors) | may_exclude) & (factors >= 0)))
     if len(bad):
-        raise ValueError(f"penalty_factor must be finite and >= 0 (0 = unpenalised), but is not at {listing(bad)}.")
+        kind = "a number" if may_exclude else "finite and"
+        raise ValueError(f"penalty_factor must be {kind} >= 0 (0 = unpenalised), but is not at {listing(bad)}.")
     return factors

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._cox.baseline import BaselineHazard
+from .._cox.residuals import Residuals
 from .._inputs import Array, to_numpy, to_tensor
+from .._matrix.whitening import Unwhitening
 from .._model.model import CoxModel
 from .._model.records import Convexity, Estimate, Record, Refit
 from .._penalty.base import Penalty
 from .._solver import stopping
 from .._solver.engines.base import MAX_NEWTON, Solution
-from .._solver.path.working_set import WorkingSet
+from .._solver.path.working_set import OwnCoefficients, WorkingSet
 from .._warnings import ConvergenceWarning, EmptyModelWarning, warn
-
-_SINGULAR = 1e-10  # a Hessian's smallest eigenvalue over its largest
 
 ADVICE = {
     "diverged": "the likelihood keeps rising as coefficients grow at no further penalty, so there is no finite answer. "
@@ -26,24 +26,32 @@ ADVICE = {
 
 
 def make_model(
-    working: WorkingSet, penalty: Penalty, lam: float, first: Solution, second: Solution, **provenance: Any
+    working: WorkingSet,
+    penalty: Penalty,
+    lam: float,
+    first: Solution,
+    second: Solution,
+    method: str | None = None,
+    **provenance: Any,
 ) -> CoxModel:
-    """`provenance` is the record's `cv`, `ic` or `history`."""
+    """`provenance` is the record's `cv`, `ic` or `history`. A `method` is named in place of the penalty."""
     problem = working.problem
     matrix = problem.matrix
     settings = problem.settings
-    used = working.support(second.coef)
-    used_first = working.support(first.coef)
+    own = working.own_coefficients([second.coef])
+    own_first = own if first is second else working.own_coefficients([first.coef])
     estimate = Estimate(
         n_features=matrix.n_columns,
-        support=working.index[used],
-        values=second.coef[used] / working.scale[used],
-        deviations=working.spread[used] * working.scale[used],
-        stage_one_support=working.index[used_first],
-        stage_one_values=first.coef[used_first] / working.scale[used_first],
+        support=own.index,
+        values=own.values[0],
+        deviations=own.deviations,
+        stage_one_support=own_first.index,
+        stage_one_values=own_first.values[0],
+        coding=matrix.coding,
+        groups=None if settings.group_names is None else [settings.group_names[j] for j in own.index],
         feature_names=matrix.names,
         dtype=str(matrix.dtype).removeprefix("torch."),
-        penalty=penalty.name,
+        penalty=method or penalty.name,
         lam=float(lam),
         gamma=None if penalty.name == "lasso" else penalty.gamma,
         l1_ratio=settings.l1_ratio,
@@ -54,7 +62,7 @@ def make_model(
         n_iter=second.steps + (0 if second is first else first.steps),
         n_passes=matrix.passes,
     )
-    return CoxModel(Record(estimate, _Evidence(working, penalty, lam, second.coef, used), **provenance), matrix.device)
+    return CoxModel(Record(estimate, _Evidence(working, penalty, lam, second.coef, own), **provenance), matrix.device)
 
 
 def warn_if_unconverged(model: CoxModel) -> None:
@@ -78,49 +86,65 @@ def information(working: WorkingSet, coef: Array, subset: Array) -> Array:
 class _Evidence:
     """Worked out on first use, from the working set's copy of the selected columns."""
 
-    def __init__(self, working: WorkingSet, penalty: Penalty, lam: float, coef: Array, used: Array) -> None:
+    def __init__(self, working: WorkingSet, penalty: Penalty, lam: float, coef: Array, own: OwnCoefficients) -> None:
         self.working = working
+        self.problem = working.problem
         self.penalty = penalty
         self.lam = lam
         self.coef = coef
-        self.used = used
-        self.problem = working.problem
+        self.own = own
+        self.used = working.support(coef)
+        self.is_derived = bool((working.index[self.used] < 0).any())  # the set does not hold the columns themselves
 
     @cached_property
     def baseline(self) -> BaselineHazard:
-        working = self.working
-        used = self.used
-        centre = (self.coef[used] / working.scale[used] * working.centre[used]).sum()
-        return BaselineHazard(working.log_hazard(self.coef) + centre, self.problem.outcome, self.problem.settings.ties)
+        log_hazard = self.working.log_hazard(self.coef) + self.own.centres[0]
+        return BaselineHazard(log_hazard, self.problem.outcome, self.problem.settings.ties)
 
     @cached_property
     def convexity(self) -> Convexity:
         smallest = math.inf
-        if len(self.used) > MAX_NEWTON:
+        if len(self.used) > MAX_NEWTON or self.is_derived:
             smallest = math.nan
         elif len(self.used):
             hessian = information(self.working, self.coef, self.used) / self.problem.mass
-            smallest = float(
-                np.linalg.eigvalsh(hessian + np.diag(self.lam * self.working.subproblem(self.used).ridge))[0]
-            )
+            ridge = self.lam * self.working.subproblem(self.used).ridge
+            smallest = float(np.linalg.eigvalsh(hessian + np.diag(ridge))[0])
         return Convexity(smallest, self.penalty.concavity)
 
     @cached_property
     def refit(self) -> Refit:
-        working = self.working
-        used = self.used
-        unknown = np.full(len(used), np.nan)
-        if not 0 < len(used) <= min(len(self.problem.sets.events), MAX_NEWTON):
-            return Refit(unknown, unknown)
-        solution = self.problem.engine.refit(working.subproblem(used), self.coef[used]).solutions()[0]
-        coef = np.zeros(len(working))
-        spread = working.spread[used]
-        coef[used] = solution.coef
-        if solution.status != stopping.CONVERGED:
-            return Refit(unknown, unknown)
-        sizes, axes = np.linalg.eigh(information(working, coef, used) / np.outer(spread, spread))
-        if sizes[0] <= _SINGULAR * sizes[-1]:
-            return Refit(unknown, unknown)
-        return Refit(
-            solution.coef / working.scale[used], np.sqrt((axes**2 / sizes).sum(1)) / spread / working.scale[used]
+        if self._refitted is None:
+            return Refit(*np.full((3, len(self.own.index)), np.nan))
+        coef, residuals = self._refitted
+        values = self._unwhitening.coefs(coef / self.working.scale[self.used])
+        return Refit(values, self._errors(residuals.covariance()), self._errors(residuals.sandwich()))
+
+    def clustered_errors(self, clusters: Any) -> Array:
+        return (
+            self.refit.standard_errors if self._refitted is None else self._errors(self._refitted[1].sandwich(clusters))
         )
+
+    @cached_property
+    def _refitted(self) -> tuple[Array, Residuals] | None:
+        """None if the unpenalised fit has no finite, unique answer."""
+        working = self.working
+        problem = self.problem
+        used = self.used
+        if self.is_derived or not 0 < len(used) <= min(len(problem.sets.events), MAX_NEWTON):
+            return None
+        solution = problem.engine.refit(working.subproblem(used), self.coef[used]).solutions()[0]
+        if solution.status != stopping.CONVERGED:
+            return None
+        columns = problem.by_row(working.store.dense(used))
+        residuals = Residuals(problem.outcome, problem.settings.ties, solution.coef @ columns + problem.offset, columns)
+        return None if np.isnan(residuals.covariance()).any() else (solution.coef, residuals)
+
+    @cached_property
+    def _unwhitening(self) -> Unwhitening:
+        return Unwhitening(self.problem.matrix.whitened, self.working.index[self.used])
+
+    def _errors(self, covariance: Array) -> Array:
+        scale = self.working.scale[self.used]
+        back = self._unwhitening.coefs
+        return np.sqrt(back(back(covariance / np.outer(scale, scale)).T).diagonal())

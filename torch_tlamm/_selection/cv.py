@@ -3,25 +3,30 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome, restricted
-from .._inputs import choice
+from .._inputs import Array, choice
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
+from .._model.records import CVResult
 from .._penalty.base import Penalty
 from .._penalty.choose import make_penalty
+from .._solver import stopping
 from .._solver.path.rounds import open_solvers
-from .._solver.problem import Options, make_problem
+from .._solver.problem import Options, Problem, make_problem
 from .._types import Device, Features, Values
 from .._warnings import ConvergenceWarning, warn
 from .assemble import warn_if_empty
 from .folds import Folds, assign_folds
-from .path import N_LAMS, feature_limit, lam_grid, model_at
+from .grid import N_LAMS, lam_grid
+from .path import feature_limit, model_at
 from .progress import watched_rounds
 from .scoreboard import Scoreboard
+from .unpenalised import warn_if_aliased, without_separating_columns
 
 _WIDER_GAMMAS = (10.0, 40.0, math.inf)
 
@@ -49,7 +54,8 @@ def fit_cv(
     Columns are standardised inside each fold. Only cells where every fold converged can be chosen.
 
     Args:
-        folds: how many, balanced on events and strata; or a label for each row; or (train, test) pairs of positions.
+        folds: how many, balanced on events and strata; or a label for each row; or (train, test) pairs of
+            positions, or a scikit-learn splitter that makes them.
         seed: decides the folds. Global generators are not touched.
         groups: a label for each row. A group, like a subject, stays in one fold.
         scoring: "likelihood" is the log partial likelihood of all rows less that of the training rows, per held-out
@@ -65,23 +71,54 @@ def fit_cv(
         choice("scoring", scoring, ("likelihood", "concordance"))
         choice("rule", rule, ("steady", "best", "1se"))
         problem = make_problem(matrix, outcome, **options)
-        penalties = _penalties(problem.settings.penalty, options.get("gamma"), gammas)
-        assigned = assign_folds(outcome, folds, groups, seed)
-        training = [replace(problem, outcome=restricted(outcome, assigned != k)) for k in range(assigned.max() + 1)]
-        whole, *parts = solvers = open_solvers([problem, *training])
-        grid = lam_grid(solvers, lams, n_lams, lam_min_ratio)
-        for solver in solvers:
-            solver.begin(grid, penalties, feature_limit(whole, max_features if solver is whole else None))
-        board = Scoreboard(whole, parts, assigned, scoring)
-        for _ in watched_rounds(solvers, "fit_cv", progress):
-            board.update(give_up=lams is None)
-        board.update(give_up=False)  # there may have been no round
+        penalties = penalties_to_try(problem.settings.penalty, options.get("gamma"), gammas)
+        assigned = assign_folds(problem.outcome, folds, groups, seed)
+        grid = {"lams": lams, "n_lams": n_lams, "lam_min_ratio": lam_min_ratio, "max_features": max_features}
+        board = score_grid(problem, assigned, penalties, scoring, "fit_cv" if progress else None, **grid)
         result = matrix.agreed(board.result(rule))
-    path = whole.paths[result.gamma_index]
-    model = model_at(whole, path, result.lam_index, cv=result)
-    warn_if_empty(
-        whole.set, path.solved[result.lam_index].coef, "The features may carry no signal at this sample size."
-    )
+    model = chosen_model(board, result)
+    coef = board.whole.paths[result.gamma_index].solved[result.lam_index].coef
+    warn_if_empty(board.whole.set, coef, "The features may carry no signal at this sample size.")
+    return model
+
+
+def fold_problems(problem: Problem, assigned: Array) -> list[Problem]:
+    """All rows, then each fold's training rows."""
+    parts = [restricted(problem.outcome, assigned != fold) for fold in range(assigned.max() + 1)]
+    return [problem, *(replace(problem, outcome=part) for part in parts)]
+
+
+def score_grid(
+    problem: Problem,
+    assigned: Array,
+    penalties: Sequence[Penalty],
+    scoring: str,
+    bar: str | None,
+    *,
+    lams: Any = None,
+    n_lams: Any = N_LAMS,
+    lam_min_ratio: Any = None,
+    max_features: Any = None,
+) -> Scoreboard:
+    """Run every fold along the lams. `bar` names the progress bar, if one is wanted."""
+    whole, *parts = open_solvers(fold_problems(problem, assigned))
+    warn_if_aliased(whole.set, 1.0)
+    if whole.null.status == stopping.CONVERGED:
+        parts = [without_separating_columns(part, fold) for fold, part in enumerate(parts)]
+    solvers = [whole, *parts]
+    grid = lam_grid(solvers, lams, n_lams, lam_min_ratio)
+    for solver in solvers:
+        solver.begin(grid.lams, penalties, feature_limit(whole, max_features if solver is whole else None))
+    board = Scoreboard(whole, parts, assigned, scoring, grid.n_early)
+    for _ in watched_rounds(solvers, bar or "", bar is not None):
+        board.update(give_up=lams is None)
+    board.update(give_up=False)  # there may have been no round
+    return board
+
+
+def chosen_model(board: Scoreboard, result: CVResult) -> CoxModel:
+    path = board.whole.paths[result.gamma_index]
+    model = model_at(board.whole, path, result.lam_index, cv=result)
     cut = board.failures.get(result.gamma_index)
     if cut and result.lam_index == path.done - 1:
         warn(
@@ -93,7 +130,7 @@ def fit_cv(
     return model
 
 
-def _penalties(default: Penalty, gamma: float | None, gammas: Sequence[float] | None) -> list[Penalty]:
+def penalties_to_try(default: Penalty, gamma: float | None, gammas: Sequence[float] | None) -> list[Penalty]:
     if gamma is not None and gammas is not None:
         raise ValueError("Pass gamma to fix it, or gammas to choose among them, not both.")
     if gamma is not None or default.name == "lasso":

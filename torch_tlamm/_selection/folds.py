@@ -2,20 +2,28 @@
 
 import numbers
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of, mass_of, units_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, units_of
 from .._inputs import Array, count, label_codes, listing, refuse_rows, to_numpy
 from .._types import Values
 
-Folds: TypeAlias = int | Values | Iterable[tuple[Values, Values]]
+
+class Splitter(Protocol):
+    """One of scikit-learn's."""
+
+    def split(self, X: Any, y: Any, groups: Any) -> Iterable[tuple[Values, Values]]: ...
+
+
+Folds: TypeAlias = int | Values | Splitter | Iterable[tuple[Values, Values]]
 
 
 def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: int) -> Array:
     """Each row's fold, from 0. Subjects and groups stay whole."""
     units = units_of(outcome)
+    groups = by_rows_of(outcome, "groups", groups)
     if groups is not None:
         codes = label_codes("groups", groups, len(outcome))[1]
         _refuse_split(units, codes, "A subject is in more than one group")
@@ -23,7 +31,13 @@ def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: in
     if isinstance(folds, numbers.Number):
         assigned = _deal(outcome, _by_appearance(units), count("folds", folds, 2), np.random.default_rng(seed))
     else:
-        assigned = _given(folds, len(outcome))
+        if hasattr(folds, "get_n_splits"):
+            is_grouped = groups is not None or columns_of(outcome).subject is not None
+            splitter: Any = folds
+            folds = splitter.split(
+                np.zeros((len(outcome), 1)), columns_of(outcome).event, units if is_grouped else None
+            )
+        assigned = _given(by_rows_of(outcome, "folds", folds), len(outcome))
         _refuse_split(units, assigned, "A subject or group is in more than one fold")
     events = np.bincount(assigned, columns_of(outcome).event & (mass_of(outcome) > 0))
     if np.count_nonzero(events) < 2:

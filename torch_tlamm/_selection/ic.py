@@ -3,18 +3,22 @@
 import numpy as np
 from typing_extensions import Unpack
 
-from .._cox.outcome import Outcome
-from .._inputs import number
+from .._cox.outcome import Outcome, columns_of
+from .._inputs import choice, number
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
 from .._solver.path.rounds import open_solvers
 from .._solver.problem import Options, make_problem
 from .._types import Device, Features, Values
+from .._warnings import warn
 from .assemble import make_model, warn_if_empty
-from .path import N_LAMS, feature_limit, lam_grid
+from .grid import N_LAMS, lam_grid
+from .group_search import GroupSearch
+from .path import feature_limit
 from .progress import watched_rounds
 from .subset_search import SubsetSearch
+from .unpenalised import warn_if_aliased
 
 _OVERSHOOT = 3  # the path is given up once it is so many times the best support's size...
 _SPARE = 40  # ...plus this
@@ -25,6 +29,7 @@ def fit_ic(
     outcome: Outcome,
     *,
     charge: float | None = None,
+    weights: str | None = None,
     lams: Values | None = None,
     n_lams: int = N_LAMS,
     lam_min_ratio: float | None = None,
@@ -42,6 +47,10 @@ def fit_ic(
     Args:
         charge: the deviance that each feature must save: 2 is AIC. By default log(events / 3) + 2 log(p). Where
             a few columns are clearly prognostic on their own, they pay only for a choice among those few.
+            A group pays the first term for each column and the second once.
+        weights: what the outcome's weights are. "counts" of like subjects add evidence. "sampling" weights, such as
+            a survey's, add none, and their scale does not matter. By default they are counts if all are whole and the
+            least is 1, and a warning says which was taken.
         max_features: by default half the number of events.
         lams, n_lams, lam_min_ratio: as in `fit_path`.
         device, progress, options: as in `fit`.
@@ -50,18 +59,20 @@ def fit_ic(
     with matrix.together():
         charge = None if charge is None else number("charge", charge, 0)
         problem = make_problem(matrix, outcome, **options)
-        (solver,) = open_solvers([problem])
+        (solver,) = open_solvers([problem], own_columns=True)
+        warn_if_aliased(solver.set, 1.0)
         most = len(solver.set) + max(len(problem.sets.events) // 2, 1)
         limit = feature_limit(solver, most if max_features is None else max_features)
-        solver.begin(lam_grid([solver], lams, n_lams, lam_min_ratio), [problem.settings.penalty], max(limit, most))
-        search = SubsetSearch(solver, charge, limit)
+        solver.begin(lam_grid([solver], lams, n_lams, lam_min_ratio).lams, [problem.settings.penalty], max(limit, most))
+        kind = SubsetSearch if problem.settings.groups is None else GroupSearch
+        search = kind(solver, charge, limit, _weight_unit(problem.outcome, weights))
         path = solver.paths[0]
         pruned = 0
         for _ in watched_rounds([solver], "fit_ic", progress):
             for point in range(pruned, path.done):
                 search.prune(point)
             pruned = path.done
-            size = np.count_nonzero(path.solved[pruned - 1].coef) if pruned else 0
+            size = search.size_of(frozenset(path.solved[pruned - 1].coef.nonzero()[0])) if pruned else 0
             if lams is None and matrix.agreed(size > _OVERSHOOT * search.best_size + _SPARE):
                 path.dismiss(pruned)
         best = search.finish()
@@ -70,3 +81,15 @@ def fit_ic(
     model = make_model(solver.set, problem.settings.penalty, solver.lams[best.origin], first, best.solution, ic=table)
     warn_if_empty(solver.set, best.solution.coef, "For prediction from many weak features, use fit_cv.")
     return model
+
+
+def _weight_unit(outcome: Outcome, meaning: str | None) -> float:
+    """The weight that counts as one observation. For sampling weights that leaves Kish's effective events."""
+    meaning = None if meaning is None else choice("weights", meaning, ("counts", "sampling"))
+    event, _, _, _, weight, _ = columns_of(outcome)
+    if weight is None or np.isin(weight, (0, 1)).all():
+        return 1.0
+    if meaning is None:
+        meaning = "counts" if weight[weight > 0].min() == 1 and not (weight % 1).any() else "sampling"
+        warn(f"fit_ic takes the weights as {meaning!r}. Pass weights='counts' or 'sampling' to say which they are.")
+    return 1.0 if meaning == "counts" else float(np.square(weight[event]).sum() / weight[event].sum())

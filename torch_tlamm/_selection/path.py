@@ -10,23 +10,21 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome
-from .._inputs import Array, count, finite_vector, number, to_numpy, to_tensor
+from .._inputs import Array, count, to_tensor
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
-from .._solver import stopping
 from .._solver.path.penalty_path import PenaltyPath
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
+from .._solver.path.working_set import OwnCoefficients
 from .._solver.problem import Options, make_problem
 from .._types import Device, Features, Values
 from .._warnings import ConvergenceWarning, warn
 from .assemble import ADVICE, make_model
+from .grid import N_LAMS, lam_grid
 from .progress import watched_rounds
-
-N_LAMS = 50
-_WIDE_RATIO = 0.02  # the last lam over the first, where small lams would saturate
-_TALL_RATIO = 0.001
+from .unpenalised import warn_if_aliased
 
 
 class CoxPath(Sequence[CoxModel]):
@@ -65,16 +63,14 @@ class CoxPath(Sequence[CoxModel]):
     @cached_property
     def coefs(self) -> Tensor:
         """(len(lams), p), on X's own scale."""
-        working = self._solver.set
         matrix = self._solver.problem.matrix
-        dense = np.zeros(
-            (len(self), matrix.n_columns), dtype=np.float64 if matrix.dtype == torch.float64 else np.float32
-        )
-        dense[:, working.index] = self._standard_coefs() / working.scale
+        dense = np.zeros((len(self), matrix.n_columns), np.float64 if matrix.dtype == torch.float64 else np.float32)
+        own = self._own_coefficients()
+        dense[:, own.index] = own.values
         return to_tensor(dense, matrix.device)
 
-    def _standard_coefs(self) -> Array:
-        return self._solver.set.padded([self._path.solved[i].coef for i in range(len(self))])
+    def _own_coefficients(self) -> OwnCoefficients:
+        return self._solver.set.own_coefficients([self._path.solved[i].coef for i in range(len(self))])
 
 
 def fit_path(
@@ -94,7 +90,8 @@ def fit_path(
     Args:
         lams: solved from the largest down. By default `n_lams` values, evenly spaced in logs, from the smallest lam
             that selects nothing down to `lam_min_ratio` times it.
-        lam_min_ratio: by default 0.02 with more features than events, else 0.001.
+        lam_min_ratio: by default 0.02 with more features than events, else 0.001. Where some penalty factors
+            are far below the rest, the default grid goes on until the others have had their turn.
         max_features: end the path before a fit with more non-zero coefficients than this.
         device, progress, options: as in `fit`.
     """
@@ -102,7 +99,8 @@ def fit_path(
     with matrix.together():
         problem = make_problem(matrix, outcome, **options)
         (solver,) = open_solvers([problem])
-        grid = lam_grid([solver], lams, n_lams, lam_min_ratio)
+        grid = lam_grid([solver], lams, n_lams, lam_min_ratio).lams
+        warn_if_aliased(solver.set, 1.0)
         solver.begin(grid, [problem.settings.penalty], feature_limit(solver, max_features))
         for _ in watched_rounds([solver], "fit_path", progress):
             pass
@@ -114,10 +112,11 @@ def fit_path(
     return CoxPath(solver, path)
 
 
-def selected_columns(path: CoxPath) -> tuple[Array, Array]:
-    """The columns that a path may select, and their (lams, columns) coefficients per standard deviation."""
-    working = path._solver.set
-    return working.index, path._standard_coefs() * working.spread
+def selected_columns(path: CoxPath) -> tuple[Array, Array, list[str | None]]:
+    """The columns that a path selects, their (lams, columns) coefficients per standard deviation, and their groups."""
+    own = path._own_coefficients()
+    groups = path._solver.problem.settings.group_names
+    return own.index, own.values * own.deviations, [groups[j] if groups else None for j in own.index]
 
 
 def model_at(solver: PathSolver, path: PenaltyPath, index: int, **provenance: Any) -> CoxModel:
@@ -136,30 +135,3 @@ def explain_stop(solver: PathSolver, path: PenaltyPath) -> str:
 
 def feature_limit(solver: PathSolver, max_features: int | None) -> int:
     return solver.problem.matrix.n_columns if max_features is None else count("max_features", max_features, 0)
-
-
-def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, min_ratio: float | None) -> Array:
-    """The default grid starts where every solver, and so every fold, selects nothing."""
-    solver = solvers[0]
-    problem = solvers[0].problem
-    if solver.null.status != stopping.CONVERGED:
-        raise ValueError(
-            f"The unpenalised columns alone cannot be fitted: {ADVICE[stopping.STATUS_NAMES[solver.null.status]]}"
-        )
-    if lams is not None:
-        given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
-        if not len(given) or given.min() < 0:
-            raise ValueError("lams must hold at least one number, and none below 0.")
-        return np.unique(given)[::-1].copy()
-    if min_ratio is None:
-        min_ratio = _WIDE_RATIO if problem.matrix.n_columns > len(problem.sets.events) else _TALL_RATIO
-    min_ratio = number("lam_min_ratio", min_ratio, 0, 1, above=True)
-    n_lams = count("n_lams", n_lams)
-    if not problem.settings.l1_ratio:
-        raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
-    largest = max(each.largest_entry() for each in solvers) / problem.settings.l1_ratio
-    if not largest:
-        raise ValueError(
-            "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."
-        )
-    return largest * np.unique(np.geomspace(1, min_ratio, n_lams))[::-1]

@@ -31,7 +31,8 @@ _FALLING_STRIDE = 2  # ...and the least once the curve is past its best
 class Scoreboard:
     """Held-out scores, filled in as the folds advance. Each is a ratio of sums over folds."""
 
-    def __init__(self, whole: PathSolver, parts: list[PathSolver], assigned: Array, scoring: str) -> None:
+    def __init__(self, whole: PathSolver, parts: list[PathSolver], assigned: Array, scoring: str, n_early: int) -> None:
+        self.n_early = n_early  # lams before which a curve that stays flat or falls a little says nothing
         self.whole = whole
         self.parts = parts
         self.assigned = assigned
@@ -89,12 +90,12 @@ class Scoreboard:
             sums = np.column_stack([sums, [self._held_out(fold, draft) for fold, draft in enumerate(drafts) if draft]])
             if self._is_hopeless(g, sums):
                 best = sums[:, sums.sum(0).argmax()]
-                contenders = [j for j in range(i) if operator.le(*self._lead(best, sums[:, j]))]
+                contenders = [j for j in range(i) if operator.le(*self.lead(best, sums[:, j]))]
                 end = max(self.filled[g], max(contenders) + 1)
                 return end, end
         seen = sums.shape[1]
         peak = int(sums.sum(0).argmax())
-        if peak == seen - 1:
+        if peak == seen - 1 or seen <= self.n_early:
             return end, seen + _RISING_STRIDE
         patience = _OUTCLASSED_LAMS if self._is_outclassed(g, sums[:, peak]) else _DECLINE_LAMS
         return end, max(peak + patience + 1, seen + _FALLING_STRIDE)
@@ -115,15 +116,16 @@ class Scoreboard:
         curve = sums.sum(0) / self.sizes.sum()
         last = len(curve) - 1
         best = int(curve.argmax())
-        if last - best >= _SUNK_LAMS and curve[last] < max(self.null, curve[best] - _SUNK):
+        past = last - max(best, self.n_early)
+        if past >= _SUNK_LAMS and curve[last] < max(self.null, curve[best] - _SUNK):
             return True
         if self.scoring == "concordance":  # it is too rough a curve to trust an early dip
             return False
-        drop, error = self._lead(sums[:, best], sums[:, last])
-        if self._is_outclassed(g, sums[:, best]) and last - best >= _OUTCLASSED_LAMS:
+        drop, error = self.lead(sums[:, best], sums[:, last])
+        if self._is_outclassed(g, sums[:, best]) and past >= _OUTCLASSED_LAMS:
             return True
-        well_past = last - best >= _DECLINE_LAMS and self.whole.lams[last] <= _DECLINE_FALL * self.whole.lams[best]
-        found_signal = operator.gt(*self._lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
+        well_past = past >= _DECLINE_LAMS and self.whole.lams[last] <= _DECLINE_FALL * self.whole.lams[best]
+        found_signal = operator.gt(*self.lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
         return drop > _COLLAPSED or (well_past and found_signal and drop > error)
 
     def _is_outclassed(self, g: int, best: Array) -> bool:
@@ -131,10 +133,10 @@ class Scoreboard:
         if not g or not max(self.filled[:g]):
             return False
         rivals = self.sums[:, :g].reshape(len(best), -1)
-        lead, error = self._lead(rivals[:, np.nanargmax(rivals.sum(0))], best)
+        lead, error = self.lead(rivals[:, np.nanargmax(rivals.sum(0))], best)
         return lead > _OUTCLASSED * error
 
-    def _lead(self, sums: Array, others: Array) -> tuple[float, float]:
+    def lead(self, sums: Array, others: Array) -> tuple[float, float]:
         """One cell's score less another's, from their sums by fold, and the standard error of that."""
         gaps = sums - others
         return gaps.sum() / self.sizes.sum(), self._standard_errors(gaps[:, None, None]).item()
@@ -151,9 +153,9 @@ class Scoreboard:
         by_fold = np.moveaxis(self.sums, 0, -1)
         held = tops.pop()
         is_lasso = not self.whole.paths[held[0]].penalty.concavity
-        if tops and is_lasso and self._lead(by_fold[tops[-1]], by_fold[held])[0] >= -_NEAR_TIE * max(gain, 0):
+        if tops and is_lasso and self.lead(by_fold[tops[-1]], by_fold[held])[0] >= -_NEAR_TIE * max(gain, 0):
             held = tops.pop()
-        clear_winners = [cell for cell in tops if operator.gt(*self._lead(by_fold[cell], by_fold[held]))]
+        clear_winners = [cell for cell in tops if operator.gt(*self.lead(by_fold[cell], by_fold[held]))]
         return max(clear_winners, key=lambda cell: scores[cell], default=held)
 
     def result(self, rule: str) -> CVResult:
@@ -163,7 +165,9 @@ class Scoreboard:
         errors = self._standard_errors(self.sums)
         selected = np.full(scores.shape, np.nan)
         for g, path in enumerate(self.whole.paths):
-            selected[g, : self.filled[g]] = [np.count_nonzero(path.solved[i].coef) for i in range(self.filled[g])]
+            selected[g, : self.filled[g]] = [
+                self.whole.set.n_selected(path.solved[i].coef) for i in range(self.filled[g])
+            ]
         best = np.unravel_index(np.nanargmax(scores), scores.shape)
         if rule == "steady":
             best = self._steady(scores, scores[best] - self.null)

@@ -15,9 +15,10 @@ from .._solver.path.working_set import WorkingSet
 from .._solver.problem import MAX_ITER, Problem, make_problem
 from .._solver.reference import solve_plainly
 from .._solver.scan import scan
-from .._types import Device, Features, Values
+from .._types import ByColumn, Device, Features, Values
 from .assemble import make_model, warn_if_unconverged
 from .progress import watched_rounds
+from .unpenalised import warn_if_aliased
 
 
 def fit(
@@ -29,7 +30,8 @@ def fit(
     penalty: str = "mcp",
     gamma: float | None = None,
     l1_ratio: float = 1.0,
-    penalty_factor: Values | None = None,
+    penalty_factor: ByColumn | None = None,
+    feature_groups: ByColumn | None = None,
     ties: str = "efron",
     offset: Values | None = None,
     standardize: bool = True,
@@ -49,7 +51,10 @@ def fit(
         penalty: "mcp", "scad" or "lasso".
         gamma: larger is closer to the Lasso. The default is 3 for MCP and 3.7 for SCAD.
         l1_ratio: the share of lam that goes to the sparse penalty; the rest is ridge.
-        penalty_factor: a multiplier of lam for each column, never rescaled; 0 is unpenalised.
+        penalty_factor: a multiplier of lam for each column, never rescaled. 0 is unpenalised, and infinity excludes
+            the column. A dict or series goes by X's column names.
+        feature_groups: a label for each column, likewise. Columns of one label enter and leave together, and one
+            labelled None stands alone. A frame's text and categorical columns are groups by themselves.
         ties: "efron" or "breslow".
         offset: a known part of each row's log-hazard.
         standardize: penalise columns as if scaled to variance 1. Coefficients come back on X's own scale either way.
@@ -65,7 +70,7 @@ def fit(
         plain = choice("solver", solver, ("auto", "lamm")) == "lamm"
         problem = make_problem(
             matrix, outcome, penalty=penalty, gamma=gamma, l1_ratio=l1_ratio, penalty_factor=penalty_factor,
-            ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,
+            feature_groups=feature_groups, ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,
         )  # fmt: skip
         if choice("algorithm", algorithm, ("tlamm", "ilamm")) == "ilamm" and lam:
             if l1_ratio != 1:
@@ -85,10 +90,12 @@ def _tuned(problem: Problem, lam: float, progress: bool) -> CoxModel:
     for _ in watched_rounds([solver], "fit", progress):
         pass
     first, second = (path.failure or path.solved[0] for path in (solver.lasso, solver.paths[0]))
+    warn_if_aliased(solver.set, lam)
     return make_model(solver.set, penalty, lam, first, second)
 
 
 def _plain(problem: Problem, lam: float) -> CoxModel:
     working = WorkingSet(problem, scan([problem])[0])
     first, second, history = solve_plainly(problem, working, lam)
+    warn_if_aliased(working, lam)
     return make_model(working, problem.settings.penalty, lam, first, second, history=history)

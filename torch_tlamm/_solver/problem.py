@@ -8,16 +8,18 @@ import numpy as np
 import torch
 
 from .._cox.likelihood import Likelihood, likelihood_by_position
-from .._cox.outcome import Outcome, mass_of, require_outcome, risk_sets_of, total_mass_of
+from .._cox.outcome import Outcome, by_rows_of, in_order_of, mass_of, require_outcome, risk_sets_of, total_mass_of
 from .._cox.risk_sets import TIES, RiskSets
 from .._devices import CPU
 from .._inputs import Array, choice, count, finite_vector, number
 from .._matrix.base import Matrix
 from .._penalty.base import Penalty
-from .._penalty.choose import make_penalty, penalty_factors
-from .._types import Values
+from .._penalty.choose import make_penalty
+from .._penalty.groups import Groups
+from .._types import ByColumn, Values
 from .engines.base import Engine
 from .engines.choose import choose_engine
+from .settings import column_settings
 
 MAX_ITER = 10_000
 
@@ -28,7 +30,8 @@ class Options(TypedDict, total=False):
     penalty: str
     gamma: float | None
     l1_ratio: float
-    penalty_factor: Values | None
+    penalty_factor: ByColumn | None
+    feature_groups: ByColumn | None
     ties: str
     offset: Values | None
     standardize: bool
@@ -41,6 +44,8 @@ class Settings:
     penalty: Penalty
     l1_ratio: float
     factors: Array | None
+    groups: Groups | None
+    group_names: list[str | None] | None
     ties: str
     standardize: bool
     tol: float
@@ -74,6 +79,11 @@ class Problem:
     def mass(self) -> float:
         """N."""
         return total_mass_of(self.outcome)
+
+    @property
+    def shares(self) -> Array:
+        """Each row's share of N."""
+        return mass_of(self.outcome) / self.mass
 
     @cached_property
     def saturated_loss(self) -> float:
@@ -121,7 +131,8 @@ def make_problem(
     penalty: str = "mcp",
     gamma: float | None = None,
     l1_ratio: float = 1.0,
-    penalty_factor: Values | None = None,
+    penalty_factor: ByColumn | None = None,
+    feature_groups: ByColumn | None = None,
     ties: str = "efron",
     offset: Values | None = None,
     standardize: bool = True,
@@ -139,11 +150,14 @@ def make_problem(
     settings = Settings(
         penalty=make_penalty(penalty, gamma),
         l1_ratio=number("l1_ratio", l1_ratio, 0, 1),
-        factors=None if penalty_factor is None else penalty_factors(penalty_factor, matrix.n_columns),
+        **column_settings(matrix, penalty_factor, feature_groups)._asdict(),
         ties=choice("ties", ties, TIES),
         standardize=bool(standardize),
         tol=number("tol", tol, 0, above=True),
         max_iter=count("max_iter", max_iter),
     )
+    outcome = in_order_of(outcome, matrix.labels)
+    offset = by_rows_of(outcome, "offset", offset)
+    matrix.whiten(mass_of(outcome))
     offsets = np.zeros(len(outcome)) if offset is None else finite_vector("offset", offset, len(outcome))
     return Problem(matrix, outcome, offsets.astype(np.float64), settings)

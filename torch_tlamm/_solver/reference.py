@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import mass_of
 from .._inputs import Array, to_numpy, to_tensor
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
@@ -34,11 +33,12 @@ def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit
     solver = _PlainSolver(problem, working, lam)
     settings = problem.settings
     penalty = settings.penalty
-    options = {"lam": lam, "l1_ratio": settings.l1_ratio, "penalty_factor": settings.factors, "tol": settings.tol}
+    options = {"lam": lam, "l1_ratio": settings.l1_ratio, "penalty_factor": solver.factors, "tol": settings.tol}
     first = second = solver.stage(penalty="lasso", **options)
     if penalty.concavity and first.status == stopping.CONVERGED:
         if settings.reweighted:
-            second = reweight(solver.weighted_lasso, penalty, lam * working.factors, first.coef, settings.tol)
+            l1 = lam * solver.factors * working.root_sizes
+            second = reweight(solver.weighted_lasso, penalty, l1, first.coef, settings.tol, settings.groups)
         else:
             second = solver.stage(penalty=penalty.name, gamma=penalty.gamma, **options)
     working.add(np.flatnonzero((first.coef != 0) | (second.coef != 0)))
@@ -55,8 +55,11 @@ class _PlainSolver:
         self.scan = scan = working.scan
         self.lam = lam
         matrix = problem.matrix
-        multiplier = np.divide(1.0, working.scales, out=np.zeros(matrix.width), where=scan.deviation > 0)
-        design = Design(matrix, mass_of(problem.outcome) / problem.mass, scan, scan.mean, multiplier)
+        is_allowed = (scan.deviation > 0) & (working.factors < np.inf)
+        self.factors = np.where(working.factors < np.inf, working.factors / working.root_sizes, 1.0)
+        self.root_sizes = working.root_sizes
+        multiplier = np.divide(1.0, working.scales, out=np.zeros(matrix.width), where=is_allowed)
+        design = Design(matrix, problem.shares, scan, scan.mean, multiplier)
         self.weight = torch.zeros(matrix.width, dtype=matrix.dtype, device=matrix.device, requires_grad=True)
         loss = CoxPartialLikelihood(problem.settings.ties)
         offset = to_tensor(problem.offset, matrix.device, matrix.dtype)
@@ -64,7 +67,8 @@ class _PlainSolver:
         self.history: list[dict[str, float]] = []
 
     def stage(self, **options: Any) -> Solution:
-        optimizer = TLAMMOptimizer([self.weight], **options)
+        groups = self.problem.settings.groups
+        optimizer = TLAMMOptimizer([self.weight], feature_groups=None if groups is None else groups.codes, **options)
         optimizer.advance_stage()
         run = Run(optimizer)
         with warnings.catch_warnings():
@@ -87,7 +91,7 @@ class _PlainSolver:
     def weighted_lasso(self, l1: Array, start: Array, tol: float) -> Solution:
         """One of I-LAMM's, which the history counts as stage two. The weight is at `start` already."""
         begin = len(self.history)
-        solution = self.stage(lam=1.0, penalty="lasso", penalty_factor=l1, tol=tol)
+        solution = self.stage(lam=1.0, penalty="lasso", penalty_factor=l1 / self.root_sizes, tol=tol)
         for row in self.history[begin:]:
             row["stage"] = 2
         return solution

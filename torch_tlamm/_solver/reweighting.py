@@ -7,7 +7,8 @@ import numpy as np
 from .._inputs import Array
 from .._penalty.base import Penalty
 from .._penalty.formulas.lasso import LASSO
-from .engines.base import KKT, STATUS, STEPS, Answer, Engine, Solution, Subproblem
+from .._penalty.groups import Groups
+from .engines.base import KKT, STATUS, STEPS, Answer, Engine, Solution, Subproblem, groups_of
 from .stopping import CONVERGED, MAX_ITER
 
 _REWEIGHTINGS = 20  # the paper's
@@ -15,10 +16,13 @@ _REWEIGHTINGS = 20  # the paper's
 WeightedLasso = Callable[[Array, Array, float], Solution]  # from each coefficient's l1, a start and a tolerance
 
 
-def reweight(solve: WeightedLasso, penalty: Penalty, l1: Array, coef: Array, tol: float) -> Solution:
+def reweight(
+    solve: WeightedLasso, penalty: Penalty, l1: Array, coef: Array, tol: float, groups: Groups | None
+) -> Solution:
     """It is judged on stage two's KKT residual, which is at most the Lasso's plus the largest change of a slope."""
+    size_of: Callable[[Array], Array] = np.abs if groups is None else groups.norms
     steps = 0
-    slopes = penalty.slope_at(np.abs(coef), l1)
+    slopes = penalty.slope_at(size_of(coef), l1)
     for _ in range(_REWEIGHTINGS):
         solution = solve(slopes, coef, tol / 2)
         steps += solution.steps
@@ -26,7 +30,7 @@ def reweight(solve: WeightedLasso, penalty: Penalty, l1: Array, coef: Array, tol
             break
         coef = solution.coef
         used = slopes
-        slopes = penalty.slope_at(np.abs(coef), l1)
+        slopes = penalty.slope_at(size_of(coef), l1)
         kkt = solution.kkt + float(np.abs(slopes - used).max(initial=0))
         solution = solution._replace(kkt=kkt, status=CONVERGED if kkt <= tol else MAX_ITER)
         if solution.status == CONVERGED:
@@ -47,6 +51,6 @@ def _reweight_one(engine: Engine, sub: Subproblem, penalty: Penalty, lam: float,
         lassos.append(engine.solve(sub._replace(l1=l1, tol=tol), LASSO, np.ones(1), coef[None].copy()))
         return lassos[-1].solutions()[0]
 
-    solution = reweight(solve, penalty, lam * sub.l1, start, sub.tol)
+    solution = reweight(solve, penalty, lam * sub.l1, start, sub.tol, groups_of(sub.sizes))
     lassos[-1].report[0, [STATUS, KKT, STEPS]] = [solution.status, solution.kkt, solution.steps]
     return lassos[-1]

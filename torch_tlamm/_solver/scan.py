@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cox.outcome import mass_of
 from .._inputs import Array, listing
 from .._matrix.base import Matrix
 from .problem import Problem
@@ -21,7 +20,7 @@ class Scan(NamedTuple):
 
 
 def scan(problems: Sequence[Problem]) -> list[Scan]:
-    mass = np.array([mass_of(problem.outcome) / problem.mass for problem in problems])
+    mass = np.array([problem.shares for problem in problems])
     residual = np.array([problem.null_residual for problem in problems])
     return scan_matrix(problems[0].matrix, mass, residual)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._coding import key, tidy
 from .._inputs import Array
-from .table import key, tidy
 
 _MISSING = ("", "NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", ".", "-", "--", "\u2013", "\u2014", "?", "[Not Available]")
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"

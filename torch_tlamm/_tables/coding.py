@@ -2,26 +2,18 @@
 
 import re
 from collections import Counter
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
-from .._inputs import Array, listing
+from .._coding import MOST_LEVELS, Coded, dummies, key
+from .._inputs import Array, label_text, listing
 from .._warnings import warn
-from .table import Table, key, number_label
+from .table import Table
 
-_MOST_LEVELS = 50
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|index|barcode|mrn|pid)$|^(patient|sample|subject|case|row)(id|no|nr|number)?$", re.I
 )
-
-
-class Coded(TypedDict):
-    """One source column. This is stored with a model."""
-
-    column: str
-    levels: list[str] | None  # for a dummy-coded column; the first is the reference
-    fill: Any  # what stands in for a missing value, if they were imputed
 
 
 def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -> tuple[list[int], set[int]]:
@@ -47,7 +39,7 @@ def choose_columns(table: Table, candidates: list[int], categorical: set[int]) -
                 strays.append(j)
                 continue
             levels = len({key(label) for label in table.labels(j) if label})
-            if levels > _MOST_LEVELS or levels > max((counted[j] + words[j]) / 2, 3) or _ID_NAME.search(table.names[j]):
+            if levels > MOST_LEVELS or levels > max((counted[j] + words[j]) / 2, 3) or _ID_NAME.search(table.names[j]):
                 like_ids.append(table.names[j])
                 continue
             coded.add(j)
@@ -104,7 +96,7 @@ def refuse_missing(table: Table, columns: list[int], missing: Array, remedy: str
 def level_keys(table: Table, column: int) -> list[str | None]:
     """Labels as they are matched: "2.0" is "2", and "Male " is "male"."""
     pairs = zip(table.labels(column), table.numbers[:, column].tolist(), strict=True)
-    return [label and (key(label) if value != value else number_label(value)) for label, value in pairs]
+    return [label and (key(label) if value != value else label_text(value)) for label, value in pairs]
 
 
 def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool) -> list[Coded]:
@@ -127,14 +119,6 @@ def learn_coding(table: Table, columns: list[int], coded: set[int], impute: bool
     return coding
 
 
-def feature_names(coded: Coded) -> list[str]:
-    return (
-        [coded["column"]]
-        if coded["levels"] is None
-        else [f"{coded['column']}={level}" for level in coded["levels"][1:]]
-    )
-
-
 def apply_coding(table: Table, columns: list[int], coding: list[Coded]) -> Array:
     """(rows, features), in the order of the coding."""
     sizes = [1 if each["levels"] is None else max(len(each["levels"]) - 1, 0) for each in coding]
@@ -142,16 +126,7 @@ def apply_coding(table: Table, columns: list[int], coding: list[Coded]) -> Array
     gaps: Any = np.isnan(X).any(0)
     for j, each, end, size in zip(columns, coding, np.cumsum(sizes).tolist(), sizes, strict=True):
         if each["levels"] is not None:
-            labels = [level or each["fill"] for level in level_keys(table, j)]
-            unknown = sorted({label for label in labels if label} - set(each["levels"]))
-            if unknown:
-                raise ValueError(
-                    f"The column {each['column']!r} of {table.source} holds {listing(unknown)}, which the model never "
-                    f"saw. It knows {listing(each['levels'], 10)}."
-                )
-            X[:, end - size : end] = np.array(labels, dtype=object)[:, None] == np.array(
-                each["levels"][1:], dtype=object
-            )
+            X[:, end - size : end] = dummies(each, [level or None for level in level_keys(table, j)], table.source)
         elif gaps[end - 1]:
             X[np.isnan(X[:, end - 1]), end - 1] = each["fill"]
     return X

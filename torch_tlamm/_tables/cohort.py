@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._coding import Coded, feature_names
 from .._cox.outcome import Outcome, columns_of
 from .._inputs import Array, listing
 from .._warnings import warn
@@ -26,7 +27,7 @@ class Cohort:
     outcome: Outcome
     offset: Array | None
     penalty_factor: Array
-    coding: list[codes.Coded]
+    coding: list[Coded]
     spec: TableSpec
     notes: list[str]
 
@@ -34,7 +35,7 @@ class Cohort:
         """What prediction needs to read a new table: plain values, stored with the model."""
         used = {self.names[j] for j in support}
         roles = {role: getattr(self.spec, role) for role in ("id", "strata", "offset")}
-        columns = [each for each in self.coding if used.intersection(codes.feature_names(each))]
+        columns = [each for each in self.coding if used.intersection(feature_names(each))]
         return {"version": RECIPE_VERSION, **roles, "na_values": list(self.spec.na_values), "columns": columns}
 
 
@@ -76,7 +77,7 @@ def read_cohort(spec: TableSpec) -> Cohort:
     event = event[rows]
     coding = codes.learn_coding(table, columns, coded, spec.missing == "impute")
     X = codes.apply_coding(table, columns, coding)
-    names = [codes.feature_names(each) for each in coding]
+    names = [feature_names(each) for each in coding]
     if not X.shape[1]:
         raise ValueError(
             f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
@@ -128,7 +129,7 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
     ids = table.lines.tolist() if id_column is None else table.labels(id_column)
     return NewRows(
         X=codes.apply_coding(table, columns, coding),
-        names=[name for each in coding for name in codes.feature_names(each)],
+        names=[name for each in coding for name in feature_names(each)],
         ids=[str(each or "") for each in ids],
         id_name="row" if id_column is None else table.names[id_column] or "id",
         strata=codes.level_keys(table, place["strata"]) if "strata" in place else None,

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._inputs import Array, listing
+from .._coding import key
+from .._inputs import Array, label_text, listing
 from .coding import level_keys
-from .table import Table, key, number_label
+from .table import Table
 
 _EVENT = {"1", "true", "t", "yes", "y", "dead", "deceased", "died", "death", "event"}
 _CENSORED = {"0", "false", "f", "no", "n", "alive", "living", "censored", "censor"}
@@ -36,6 +37,6 @@ def read_events(table: Table, column: int, event_values: Sequence[str]) -> Array
 
 def _canonical(value: str) -> str:
     try:
-        return number_label(float(value))
+        return label_text(float(value))
     except ValueError:
         return key(value)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._coding import key
 from .._inputs import listing
 from .._warnings import warn
 from .reader import read_table
 from .spec import TableSpec
-from .table import Table, key
+from .table import Table
 
 
 class Samples(NamedTuple):

@@ -14,10 +14,11 @@ import numpy as np
 import psutil
 import pyarrow as pa
 
+from .._coding import key, tidy
 from .._inputs import Array, listing
 from .cells import CellReader, find_decimal
 from .spec import TableSpec
-from .table import Table, key, tidy
+from .table import Table
 from .text import DelimitedText, NotUnicode
 
 Row = tuple[int, list[str]]

@@ -1,30 +1,13 @@
 """A table in memory: one matrix of numbers, and a list of the cells that hold text."""
 
-import unicodedata
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
 
 import numpy as np
 
-from .._inputs import Array, listing
-
-
-def tidy(text: str) -> str:
-    """Without stray spaces, invisible marks, or the apostrophe that keeps a spreadsheet cell text."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
-    text = " ".join(text.split())
-    return text if text.endswith("'") else text.removeprefix("'")
-
-
-def key(text: str) -> str:
-    """What names and labels are matched on."""
-    return tidy(text).casefold()
-
-
-def number_label(value: float) -> str:
-    return str(int(value)) if value.is_integer() else repr(value)
+from .._coding import key, tidy
+from .._inputs import Array, label_text, listing
 
 
 @dataclass(frozen=True)
@@ -74,7 +57,7 @@ class Table:
 
     def labels(self, column: int) -> list[str | None]:
         """A column as text, with None where it is missing."""
-        labels = [None if value != value else number_label(value) for value in self.numbers[:, column].tolist()]
+        labels = [None if value != value else label_text(value) for value in self.numbers[:, column].tolist()]
         cells = self.text_columns == column
         for row, text in zip(self.text_rows[cells].tolist(), self.texts[cells].tolist(), strict=True):
             labels[row] = text

@@ -3,8 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, arguments_of, require_outcome, subject_labels_of, units_of
+from .._cox.outcome import Outcome, arguments_of, by_rows_of, require_outcome, subject_labels_of, units_of
+from .._cox.times import in_one_type
 from .._inputs import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
+from .._labels import aligned, index_of
 from .._types import Values
 
 
@@ -26,7 +28,7 @@ def from_visits(subject: Values, visit_time: Values, outcome: Outcome) -> tuple[
     if labels is None or len(labels) != len(outcome):
         raise ValueError("outcome must have one row for each subject, and their labels: Outcome(..., subject=ids).")
     seen, codes = label_codes("subject", subject)
-    times = finite_vector("visit_time", visit_time, len(codes))
+    times = finite_vector("visit_time", aligned("visit_time", visit_time, index_of(subject), "subject"), len(codes))
     row_of = dict(zip(labels[units_of(outcome)].tolist(), range(len(outcome)), strict=True))
     unknown = [label for label in seen.tolist() if label not in row_of]
     if unknown:
@@ -53,8 +55,9 @@ def from_grid(step_time: Values, outcome: Outcome, lengths: Values | None = None
     Returns:
         A boolean (subjects, steps) mask and the outcome of `output[mask]`.
     """
-    grid = to_numpy(step_time)
     subjects = len(require_outcome(outcome))
+    grid = to_numpy(by_rows_of(outcome, "step_time", step_time) if hasattr(step_time, "columns") else step_time)
+    lengths = by_rows_of(outcome, "lengths", lengths)
     if grid.ndim not in (1, 2) or (grid.ndim == 2 and len(grid) != subjects):
         raise ValueError(f"step_time must have shape (steps,) or ({subjects}, steps), got {grid.shape}.")
     grid = np.broadcast_to(grid, (subjects, grid.shape[-1]))
@@ -72,6 +75,8 @@ def from_grid(step_time: Values, outcome: Outcome, lengths: Values | None = None
 def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     """Which measurements, sorted by subject then time, make a row; and those rows."""
     event, end, entry, strata, weight, labels = arguments_of(outcome)
+    seen, end = in_one_type(seen, end)
+    entry = entry if entry is None else in_one_type(entry, end)[0]
     labels = np.arange(len(outcome)) if labels is None else labels
     last = np.append(owner[1:] != owner[:-1], True)[: len(owner)]
     stop = np.where(last, end[owner], np.minimum(np.roll(seen, -1), end[owner]))

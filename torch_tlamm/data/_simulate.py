@@ -60,10 +60,12 @@ def _follow_up(waits: Outcome, subjects: int, visits: int) -> tuple[Array, Outco
     ends[:, -1] = True
     rows = ends.cumsum(1) == ends
     stop = np.maximum(start + np.where(ends, wait, _INTERVAL), np.nextafter(start, np.inf))
-    return rows.ravel(), Outcome((event & ends)[rows], stop[rows], start[rows], subject=rows.nonzero()[0])
+    return rows.ravel(), Outcome(
+        (event & ends)[rows], stop[rows], start[rows], subject=rows.nonzero()[0], timefix=False
+    )
 
 
 def draw_outcome(log_hazard: Array, rng: np.random.Generator) -> Outcome:
     failure = rng.exponential(np.exp(-log_hazard))
     censoring = rng.exponential(rng.uniform(2, 3, len(log_hazard)) * np.exp(log_hazard))
-    return Outcome(failure <= censoring, np.minimum(failure, censoring))
+    return Outcome(failure <= censoring, np.minimum(failure, censoring), timefix=False)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of, require_outcome, units_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome, units_of
 from .._deep.batches import as_tensors, map_inputs, read_batch, tensors_in
 from .._devices import move
 from .._features import frame_names, is_frame, is_sparse
 from .._inputs import Array, count, number, to_numpy, to_tensor
+from .._labels import index_of
 from .._types import Inputs, Values
 from ..data import simulate as simulate_cohort
 from ._namespaces import LightningDataModule
@@ -136,11 +137,13 @@ class _Part:
     def __init__(self, X: Any, outcome: Any, mask: Any = None, offset: Any = None, covariates: Any = None) -> None:
         if is_sparse(X):
             raise TypeError("SurvivalDataModule takes dense inputs. For a sparse X, use tl.fit, fit_path or fit_cv.")
-        self.outcome = require_outcome(outcome)
+        self.outcome = outcome = in_order_of(require_outcome(outcome), index_of(X))
         self.X = as_tensors(X)
         self.mask = None if mask is None else to_tensor(to_numpy(mask) != 0)
         by_row = {"offset": offset, "covariates": covariates}
-        self.by_row = {name: as_tensors(values) for name, values in by_row.items() if values is not None}
+        self.by_row = {
+            name: as_tensors(by_rows_of(outcome, name, values)) for name, values in by_row.items() if values is not None
+        }
         self.size = self._checked_size()
         self.owner = units_of(outcome) if self.mask is None else to_numpy(self.mask).nonzero()[0]
         self.n_units = int(self.owner.max()) + 1 if self.mask is None else self.size

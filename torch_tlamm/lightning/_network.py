@@ -21,6 +21,7 @@ from .._deep.input_penalty import first_linear
 from .._deep.passes import CohortPass
 from .._devices import has_float64, move
 from .._inputs import to_tensor
+from .._labels import aligned, index_of
 from .._model.model import MISSING_OFFSET
 from .._ranks import world_size
 from .._types import Inputs, Values
@@ -91,6 +92,9 @@ class CoxNetwork(LightningModule):
             times, strata, offset: as in `CoxModel.predict_survival`.
         """
         baseline = self.baseline
+        strata = aligned("strata", strata, index_of(X))
+        offset = aligned("offset", offset, index_of(X))
+        covariates = aligned("covariates", covariates, index_of(X))
         if offset is None and self._baseline.has_offset:
             warn(MISSING_OFFSET)
         with evaluating(self):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._cox.outcome import Outcome, columns_of, require_outcome
+from .._cox.times import on_the_grid_of
 from .._inputs import Array, to_tensor
 
 
@@ -60,6 +61,7 @@ class Censoring:
             raise UndefinedMetric("There are no rows to estimate censoring from.")
 
     def at(self, times: Array, argument: str) -> Array:
+        times = on_the_grid_of(self.times, times)
         values = np.append(1.0, self.survival)[self.times.searchsorted(times, "right")]
         if len(times) and (not values.all() or times.max() > self.times[-1]):
             raise ValueError(

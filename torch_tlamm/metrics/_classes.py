@@ -1,5 +1,6 @@
 """The metrics as `torchmetrics.Metric` classes, which collect rows over batches and ranks and score them whole."""
 
+import inspect
 import io
 import math
 from collections.abc import Sequence
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.wrappers import BootStrapper
 
-from .._cox.outcome import Columns, Outcome, arguments_of, as_outcome, concatenate
+from .._cox.outcome import Columns, Outcome, arguments_of, as_outcome, by_rows_of, concatenate
 from .._inputs import Array, to_numpy, to_tensor
 from .._ranks import gather_objects
 from .._types import Values
@@ -32,7 +34,21 @@ def _gather_bytes(mine: Tensor, group: Any = None) -> list[Tensor]:
 def _outcome_from(*arguments: Any, outcome: Any = None, **columns: Any) -> Outcome:
     if outcome is not None:
         return as_outcome(outcome)
-    return Outcome(*arguments, **columns) if columns else as_outcome(*arguments)
+    return Outcome(*arguments, **columns, timefix=False) if columns else as_outcome(*arguments)
+
+
+def _refuse_half_resampled(arguments: Sequence[Any]) -> None:
+    """`BootStrapper` resamples tensors and passes all else on as it is, and tells its metrics nothing."""
+    if all(each is None or isinstance(each, Tensor) for each in arguments):
+        return
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "update" and isinstance(frame.f_locals.get("self"), BootStrapper):
+            raise TypeError(
+                "BootStrapper resamples only tensors, so it would pair scores with the wrong outcomes. Update it with "
+                "tensors alone: update(scores, event, time, ...), with strata as integer codes."
+            )
+        frame = frame.f_back
 
 
 class _Collector(Metric):
@@ -76,7 +92,8 @@ class _SurvivalMetric(_Collector):
     def update(self, prediction: Values, *outcome: Outcome | Values, **columns: Values | None) -> None:
         """Add rows: `update(prediction, outcome)`, or with the arguments of `Outcome` in the outcome's place."""
         rows = _outcome_from(*outcome, **columns)
-        values = to_numpy(prediction)
+        _refuse_half_resampled([prediction, *outcome, *columns.values()])
+        values = to_numpy(by_rows_of(rows, "the prediction", prediction))
         if values.shape[:1] != (len(rows),):
             raise ValueError(f"The prediction has shape {values.shape}, but the outcome has {len(rows)} rows.")
         if len(rows):
@@ -89,7 +106,7 @@ class _SurvivalMetric(_Collector):
         try:
             if not updates:
                 raise UndefinedMetric("No rows have been added.")
-            outcome = concatenate([Outcome(*update[1:]) for update in updates])
+            outcome = concatenate([Outcome(*update[1:], timefix=False) for update in updates])
             return as_result(to_numpy(self._score(np.concatenate([update[0] for update in updates]), outcome)), here)
         except UndefinedMetric as error:
             warn(f"{type(self).__name__} is NaN. {error}")

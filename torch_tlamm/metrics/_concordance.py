@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, columns_of, require_outcome, risk_sets_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, require_outcome, risk_sets_of
 from .._cox.risk_sets import RiskSets
+from .._cox.times import on_the_grid_of
 from .._inputs import Array, finite_vector, number
 from .._jit.compiler import kernel
 from .._types import Values
@@ -19,7 +20,7 @@ def concordance_index(log_hazard: Values, outcome: Outcome) -> Tensor:
     Each event is compared with the rows at risk at its time in its stratum, other than events at that time. A pair
     counts by the product of its weights, and equal scores count one half.
     """
-    scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome)))
+    scores = finite_vector("log_hazard", by_rows_of(require_outcome(outcome), "log_hazard", log_hazard), len(outcome))
     return _ratio(*count_pairs(scores, risk_sets_of(outcome)), log_hazard)
 
 
@@ -31,10 +32,10 @@ def uno_concordance_index(
     G is the censoring survival of `train`, or of `outcome` itself if that is None.
     """
     censoring = Censoring(outcome, train)
-    scores = finite_vector("log_hazard", log_hazard, len(outcome))
+    scores = finite_vector("log_hazard", by_rows_of(outcome, "log_hazard", log_hazard), len(outcome))
     sets = risk_sets_of(outcome)
     times = columns_of(outcome).time[sets.rows[sets.events]]
-    counted = np.ones(len(times), dtype=bool) if tau is None else times < np.float64(number("tau", tau, 0))
+    counted = times < on_the_grid_of(times, np.array([np.inf if tau is None else number("tau", tau, 0)]))
     importance = np.zeros(len(times))
     importance[counted] = censoring.at(times[counted], "tau") ** -2.0
     return _ratio(*count_pairs(scores, sets, importance), log_hazard)

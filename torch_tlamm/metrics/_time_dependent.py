@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, columns_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of
+from .._cox.times import on_the_grid_of
 from .._inputs import Array, finite_vector, to_numpy
 from .._types import Values
 from ._censoring import Censoring, UndefinedMetric, as_result, weights_of
@@ -16,7 +17,7 @@ def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, trai
     from `outcome` itself if that is None.
     """
     times, case_weight, _ = _prepare(outcome, times, train)
-    scores = to_numpy(log_hazard)
+    scores = to_numpy(by_rows_of(outcome, "log_hazard", log_hazard))
     if scores.ndim == 1 or scores.shape[1:] == (1,):
         scores = finite_vector("log_hazard", scores, len(outcome))
         scores = np.broadcast_to(scores[:, None], (len(outcome), len(times)))
@@ -39,7 +40,9 @@ def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, trai
 def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
     """(times,): the mean squared error of (rows, times) survival probabilities. Lower is better."""
     times, case_weight, uncensored = _prepare(outcome, times, train)
-    predicted = _table("survival", to_numpy(survival), outcome, times).astype(np.float64)
+    predicted = _table("survival", to_numpy(by_rows_of(outcome, "survival", survival)), outcome, times).astype(
+        np.float64
+    )
     if predicted.min() < 0 or predicted.max() > 1:
         raise ValueError("survival must hold probabilities, such as model.predict_survival(X, times), not risk scores.")
     later = columns_of(outcome).time[:, None] > times
@@ -61,7 +64,8 @@ def _prepare(outcome: Outcome, times: Values, train: Outcome | None) -> tuple[Ar
     """The times, each row's weight as a case, and G at the times."""
     censoring = Censoring(outcome, train)
     times = finite_vector("times", np.atleast_1d(to_numpy(times)))
-    (event, time) = columns_of(outcome)[:2]
+    event, time = columns_of(outcome)[:2]
+    times = on_the_grid_of(time, times)
     weight = weights_of(outcome)
     if not len(times) or not weight.any():
         raise UndefinedMetric("There are no times or no rows to score.")

@@ -10,6 +10,7 @@ from ..._inputs import Array
 from ..._jit.formula import Number, formula
 from ..._penalty.base import Penalty
 from ..._penalty.formulas.lasso import LASSO
+from ..._penalty.groups import Groups
 
 STATUS, KKT, STEPS, LOSS = range(4)  # columns of a report
 MAX_NEWTON = 1500  # coefficients; beyond it the Hessian costs too much, and only LAMM steps are taken
@@ -43,6 +44,7 @@ class Subproblem(NamedTuple):
     spread: Array  # (k,) standard deviations: 1 when standardised
     l1: Array  # (k,) per unit of lam
     ridge: Array  # (k,) per unit of lam
+    sizes: Array | None  # (k,) of each column's group, whose columns lie side by side; None without groups
     offset: Array  # by position, for the rows that are in a risk set
     mass: float
     saturated: float  # the infimum of L
@@ -110,7 +112,8 @@ class Engine(ABC):
         """Stage one at the last `len(fresh)` lams. Those flagged have no start, and draw on the rows before them."""
 
     def polished(self, sub: Subproblem) -> Subproblem:
-        """The subproblem at a tolerance fit for an unpenalised answer."""
+        """The subproblem for an unpenalised answer: without groups, and at a tight tolerance."""
+        sub = sub._replace(sizes=None)
         if not self.in_float64:
             return sub
         return sub._replace(tol=min(sub.tol, _POLISHED * sub.spread.max(initial=1)))
@@ -118,3 +121,9 @@ class Engine(ABC):
     def refit(self, sub: Subproblem, start: Array) -> Answer:
         """The unpenalised fit on all of a subproblem's columns."""
         return self.solve(self.polished(sub), LASSO, np.zeros(1), start[None].copy())
+
+
+def groups_of(sizes: Array | None) -> Groups | None:
+    if sizes is None:
+        return None
+    return Groups(np.floor(np.cumsum(1 / sizes) - 0.5 / sizes))  # each group adds 1 to the sum

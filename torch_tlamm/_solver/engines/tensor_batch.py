@@ -12,7 +12,7 @@ from ..._inputs import Array, to_tensor
 from ..._optim.lamm import PHI0, round_off
 from ..._optim.regularizer import Regularizer
 from ..._penalty.base import Penalty, piece
-from .base import Subproblem
+from .base import Subproblem, groups_of
 
 LEAST_DAMPING = 16.0  # units of round-off on the Hessian's diagonal, which keep dependent columns solvable
 
@@ -52,7 +52,9 @@ class Batch:
         self.offset = on_device(sub.offset)
         self.l1 = lams[:, None] * on_device(sub.l1)
         self.ridge = lams[:, None] * on_device(sub.ridge)
-        self.regularizer = Regularizer(penalty, self.l1, self.ridge)
+        groups = groups_of(sub.sizes)
+        codes = None if groups is None else to_tensor(groups.codes, coef.device)
+        self.regularizer = Regularizer(penalty, self.l1, self.ridge, codes)
         self.eps = torch.finfo(coef.dtype).eps
         self.point = self.evaluate(coef)
         self.progress = Progress(
@@ -108,12 +110,13 @@ class Batch:
         return (self.point.eta - self.offset).abs().amax(-1)
 
     def movable(self) -> Tensor:
-        return (self.point.coef != 0) | (self.l1 == 0)
+        return (self.regularizer.size(self.point.coef) != 0) | (self.l1 == 0)
 
     def pattern(self) -> Tensor:
         """Signs times penalty pieces."""
         coef = self.point.coef
-        signs = coef.sign() * (self.l1 > 0)
+        size = self.regularizer.size(coef)
+        signs = (coef if self.regularizer.groups is None else size).sign() * (self.l1 > 0)
         if not self.penalty.concavity:
             return signs
-        return signs * piece(coef.abs(), self.l1, self.penalty.knee, self.penalty.plateau)
+        return signs * piece(size, self.l1, self.penalty.knee, self.penalty.plateau)

@@ -63,7 +63,8 @@ def _direction(batch: Batch, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor
     cells = (rows[:, None], used)
     progress = batch.progress
     coef = batch.point.coef[cells]
-    size = coef.abs()
+    size = batch.regularizer.size(batch.point.coef)[cells]
+    direction = batch.regularizer.direction(batch.point.coef)[cells]
     l1 = batch.l1[cells]
     wary = progress.wary[rows, None]
     variance = batch.spread[used].square()
@@ -73,12 +74,20 @@ def _direction(batch: Batch, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor
     diagonal = hessian.diagonal(dim1=-2, dim2=-1)
     floor = progress.damping[rows, None] * variance
     bend = batch.penalty.bend_at(size, l1) * ~wary
-    majoriser = batch.penalty.slope_at(size, l1) / size.clamp(min=batch.eps**2) * wary
-    diagonal.add_(batch.ridge[cells] + floor + majoriser - bend)
+    across = batch.penalty.slope_at(size, l1) / size.clamp(min=batch.eps**2)  # how a norm curves; it also majorises
+    together = None
+    if batch.regularizer.groups is None:
+        diagonal.add_(batch.ridge[cells] + floor + across * wary - bend)
+    else:
+        codes = batch.regularizer.groups[used]
+        together = (codes[:, :, None] == codes[:, None, :]).to(coef.dtype)
+        across = across * (size > 0)
+        hessian -= together * (direction * (across * ~wary + bend))[:, :, None] * direction[:, None, :]
+        diagonal.add_(batch.ridge[cells] + floor + across)
 
-    pull = batch.smooth_gradient(batch.point)[cells] + l1 * coef.sign()
+    pull = batch.smooth_gradient(batch.point)[cells] + l1 * direction
     felt = pull.abs() + diagonal.abs() > floor + _NUMB * batch.eps * variance
-    move, solved = _solve_within_signs(hessian, pull, coef, batch.movable()[cells] & felt, ~wary & (l1 > 0))
+    move, solved = _solve_within_signs(hessian, pull, coef, batch.movable()[cells] & felt, ~wary & (l1 > 0), together)
     blameless = solved | (bend > 0).any(-1)  # a concave penalty may fail the factorisation by itself
     damping = torch.where(blameless, progress.damping[rows] / _DAMPING_FALL, progress.damping[rows] * _DAMPING_RISE)
     progress.damping[rows] = damping.clamp(LEAST_DAMPING * batch.eps, _MOST_DAMPING)
@@ -86,9 +95,16 @@ def _direction(batch: Batch, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor
 
 
 def _solve_within_signs(
-    hessian: Tensor, pull: Tensor, coef: Tensor, moving: Tensor, signed: Tensor
+    hessian: Tensor, pull: Tensor, coef: Tensor, moving: Tensor, signed: Tensor, together: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """A `signed` coefficient that would change sign is sent to 0, and the rest are solved again."""
+    """A `signed` coefficient that would change sign is sent to 0, and the rest are solved again.
+
+    `together` flags the pairs that share a group, which changes sign if it turns by more than a right angle.
+    """
+
+    def against(values: Tensor) -> Tensor:
+        return (values * coef if together is None else (together @ (values * coef)[..., None])[..., 0]) < 0
+
     dropped = torch.zeros_like(moving)
     for _ in range(_SIGN_ROUNDS):
         forced = -coef * dropped
@@ -99,9 +115,9 @@ def _solve_within_signs(
         right = -(pull + (hessian @ forced[..., None])[..., 0]) * moving
         half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
         move = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] + forced
-        crossing = moving & signed & ((coef + move) * coef < 0)
+        crossing = moving & signed & against(coef + move)
         pull_there = pull + (hessian @ move[..., None])[..., 0]
-        back = dropped & (pull_there * coef < 0)  # dropped only for another's sake
+        back = dropped & against(pull_there)  # dropped only for another's sake
         moving = (moving & ~crossing) | back
         dropped = (dropped & ~back) | crossing
     solved = (failed == 0) & move.isfinite().all(-1)

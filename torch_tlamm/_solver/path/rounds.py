@@ -9,16 +9,22 @@ from ..._inputs import Array
 from ..._jit.threads import in_threads
 from ..problem import Problem
 from ..scan import scan
+from .row_space import RowSpace, is_wide_ridge
 from .screen import Screen, Violations
 from .solver import PathSolver
+from .working_set import WorkingSet
 
 _WORTH_THREADS = 1 << 19  # elements in all working sets
 
 
-def open_solvers(problems: Sequence[Problem]) -> list[PathSolver]:
-    """A solver for each problem, standing at its null model. The problems share a matrix and settings."""
+def open_solvers(problems: Sequence[Problem], own_columns: bool = False) -> list[PathSolver]:
+    """A solver for each problem, standing at its null model. The problems share a matrix and settings.
+
+    With `own_columns`, even ridge works on X's own columns.
+    """
+    kind = RowSpace if is_wide_ridge(problems[0]) and not own_columns else WorkingSet
     pairs = zip(problems, scan(problems), strict=True)
-    solvers = [PathSolver(problem, moments, alone=len(problems) == 1) for problem, moments in pairs]
+    solvers = [PathSolver(kind(problem, moments), alone=len(problems) == 1) for problem, moments in pairs]
     factors = problems[0].settings.factors
     if factors is not None and not factors.all():
         _fit_unpenalised(solvers)
@@ -43,11 +49,9 @@ def _fit_unpenalised(solvers: Sequence[PathSolver]) -> None:
     matrix = solvers[0].problem.matrix
     residuals = np.array([solver.fit_unpenalised() for solver in solvers])
 
-    def keep(block: slice, products: Array) -> None:
-        for solver, gradient in zip(solvers, products, strict=True):
-            solver.entry[block] = np.abs(gradient) * solver.set.to_lam[block]
-
-    matrix.sweep(matrix.products(residuals), len(solvers), keep)
+    products = matrix.sweep(matrix.products(residuals), len(solvers), lambda _, block: block)
+    for solver, gradient in zip(solvers, np.concatenate([residuals[:, :0], *products], axis=1), strict=True):
+        solver.entry = solver.set.pressures(gradient)
 
 
 def _screen(solvers: Sequence[PathSolver], screens: Sequence[Screen]) -> list[list[Violations]]:
@@ -61,5 +65,9 @@ def _screen(solvers: Sequence[PathSolver], screens: Sequence[Screen]) -> list[li
     def inspect(block: slice, products: Array) -> list[Violations]:
         return [screen.inspect(block, products[slice(*span)]) for screen, span in zip(screens, spans, strict=True)]
 
-    blocks = matrix.sweep(matrix.products(anchors), len(anchors), inspect)
+    if solvers[0].set.groups is None:
+        blocks = matrix.sweep(matrix.products(anchors), len(anchors), inspect)
+    else:  # a group's columns may lie in any blocks
+        products = matrix.sweep(matrix.products(anchors), len(anchors), lambda _, block: block)
+        blocks = [inspect(slice(0, matrix.width), np.concatenate(products, axis=1))]
     return [[block[index] for block in blocks] for index in range(len(solvers))]

@@ -11,7 +11,6 @@ from ..._jit.compiler import kernel
 from ..._jit.simd import Traced, across_lanes, at
 from .working_set import WorkingSet
 
-NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _URGENT = 1e3  # the priority of a column that is only expected to violate stays below this
 _LOOSEST = 0.15  # the widest bound that may stand in for a product, as a share of the threshold
 _ALL_ANCHORS = 4  # solutions, up to which all are multiplied: the kernels take four at a time
@@ -65,30 +64,30 @@ class Screen:
         return scaled[chosen]
 
     def inspect(self, block: slice, products: Array) -> Violations:
+        """With groups, the block must be all of this rank's columns."""
         working = self.set
-        to_lam = self.set.to_lam[block]
-        products = np.abs(products, out=products)
-        priority = (products.max(0) if len(products) > 1 else products[0]) * to_lam
-        doubt = priority + self.slack * working.scan.deviation[block] * to_lam if self.slack else priority
+        pressures = working.pressures(products, block)
+        priority = pressures.max(0)
+        doubt = priority + self.slack * working.reach[block] if self.slack else priority
         suspects = (doubt > 1).nonzero()[0]
         excess = np.zeros(self.count)
         if len(suspects):
-            exact = products[:, suspects] if len(products) == self.count else self._exactly(suspects + block.start)
-            over = exact * to_lam[suspects] - 1
+            exact = pressures[:, suspects] if len(pressures) == self.count else self._exactly(suspects + block.start)
+            over = exact - 1
             excess = (over * working.factors[block][suspects]).max(1, initial=0)
             worst = over.max(0, initial=0)
             # Those that violate soonest go first, so that every round settles at least one more solution.
             urgent = _URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
             priority[suspects] = np.where(worst > 0, urgent, priority[suspects])
         for row, factor in self.ahead:
-            np.maximum(priority, np.minimum(products[row] * to_lam * factor, _URGENT), out=priority)
-        near = (priority > NEAR).nonzero()[0]
+            np.maximum(priority, np.minimum(pressures[row] * factor, _URGENT), out=priority)
+        near = working.near(priority)
         return Violations(excess, near + block.start, priority[near])
 
     def _exactly(self, index: Array) -> Array:
         problem = self.set.problem
         scaled = self.scaled[0] if len(self.scaled) == 1 else np.concatenate(self.scaled)
-        return np.abs(problem.matrix.products_at(index, problem.order[: scaled.shape[1]], scaled))
+        return self.set.pressures(problem.matrix.products_at(index, problem.order[: scaled.shape[1]], scaled), index)
 
 
 @across_lanes

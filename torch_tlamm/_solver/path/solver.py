@@ -10,12 +10,11 @@ from ..._inputs import Array
 from ..._penalty.base import Penalty, is_flat
 from ..._penalty.formulas.lasso import LASSO
 from ..engines.base import STATUS, Answer, Solution, Subproblem, is_crowded
-from ..problem import Problem
 from ..reweighting import reweight_on
-from ..scan import Scan
 from ..stopping import CONVERGED, MAX_ITER, RUNNING, STATUS_NAMES
 from .penalty_path import LONGEST_WINDOW, PenaltyPath
-from .screen import NEAR, Residuals, Screen, Violations
+from .row_space import RowSpace
+from .screen import Residuals, Screen, Violations
 from .working_set import WorkingSet
 
 _SHORTEST_WINDOW = 6  # lams
@@ -51,22 +50,26 @@ class PathSolver:
         alone: no other solver runs beside it, so it may use all threads itself.
     """
 
-    def __init__(self, problem: Problem, scan: Scan, alone: bool = True) -> None:
-        self.problem = problem
+    def __init__(self, working: WorkingSet, alone: bool = True) -> None:
+        self.problem = problem = working.problem
         self.alone = alone
-        self.set = WorkingSet(problem, scan)
+        self.set = working
         self.lams = self._thresholds = np.empty(0)
         self.lasso = PenaltyPath(LASSO, 0)
         self.paths: list[PenaltyPath] = []
         self.null = Solution(np.empty(0), CONVERGED, 0.0, 0, problem.null_loss)
-        self.entry = np.abs(scan.gradient) * self.set.to_lam  # the lam * l1_ratio at which each column would enter
+        self.entry = working.pressures(
+            working.scan.gradient.copy()
+        )  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
         self._attempts: list[_Attempt] = []
 
     def fit_unpenalised(self) -> Array:
         """Fit the columns of factor 0, and return the residual whose products give the entry points."""
-        self.set.add(np.flatnonzero((self.set.factors == 0) & (self.set.scan.deviation > 0)))
-        answer = self.problem.engine.refit(self.set.subproblem(), np.zeros(len(self.set)))
+        if not len(self.set):
+            self.set.add_unpenalised()
+        size = np.count_nonzero(self.set.factor == 0)
+        answer = self.problem.engine.refit(self.set.subproblem(slice(size)), np.zeros(size))
         self.null = answer.solutions()[0]
         return self.problem.by_row(answer.residuals[0]) / self.problem.mass
 
@@ -81,14 +84,14 @@ class PathSolver:
         self._thresholds = np.maximum(lams * self.problem.settings.l1_ratio, _LEAST_THRESHOLD)
         self.lasso = PenaltyPath(LASSO, len(lams))
         self.paths = [PenaltyPath(each, len(lams)) for each in penalties]
-        if self.null.status == CONVERGED:
+        if self.null.status == CONVERGED and not isinstance(self.set, RowSpace):
             empty = range(np.count_nonzero(self._thresholds >= self.largest_entry() * _SAME_LAM))
             self.lasso.drafts = {i: [self.null] for i in empty}
             for path in (self.lasso, *self.paths):
                 path.solved = dict.fromkeys(empty, self.null)
                 path.done = len(empty)
         priority = self.entry / self._thresholds[self._window_end(self.lasso, self.lasso.done) - 1]
-        near = (priority > NEAR).nonzero()[0]
+        near = self.set.near(priority)
         self.set.add(self._most_urgent(near, priority[near]))
 
     @property
@@ -247,7 +250,7 @@ class PathSolver:
             solution = path.solved[path.done]
             if solution.status != CONVERGED:
                 path.stop(path.done, STATUS_NAMES[solution.status], solution)
-            elif limit is not None and path is not self.lasso and np.count_nonzero(solution.coef) > limit:
+            elif limit is not None and path is not self.lasso and self.set.n_selected(solution.coef) > limit:
                 path.stop(path.done, "max_features")
             else:
                 path.done += 1

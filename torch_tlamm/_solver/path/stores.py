@@ -42,6 +42,11 @@ class DenseStore:
         self.size += sum(map(len, parts))
         return mean
 
+    def hold(self, columns: Array) -> None:
+        """Append columns that are not X's own."""
+        self._room(len(columns))[:, : columns.shape[1]] = columns
+        self.size += len(columns)
+
     def dense(self, subset: Array | slice) -> Array:
         """(columns, n), with rows in the problem's order."""
         return self.buffer[: self.size, : self.problem.matrix.n_rows][subset]
@@ -55,6 +60,7 @@ class DenseStore:
     def _room(self, extra: int) -> Array:
         if self.size + extra > len(self.buffer):
             capacity = min(max(_GROWTH * (self.size + extra), _RESERVED), self.problem.matrix.n_columns)
+            capacity = max(capacity, self.size + extra)
             held = self.buffer[: self.size]
             self.buffer = aligned_lines(capacity, self.buffer.shape[1])
             self.buffer[: self.size] = held

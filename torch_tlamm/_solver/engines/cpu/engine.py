@@ -58,7 +58,17 @@ class KernelEngine(Engine):
         def run(rows: slice) -> None:
             work = workspace(self.sets, sub)
             results = answer.residuals[rows], answer.report[rows]
-            stage.solve(self.sets, sub, formulas, work, lams[rows], fresh[rows], starts[rows], *results)
+            stage.solve(
+                self.sets,
+                sub._replace(sizes=None),
+                sub.sizes,
+                formulas,
+                work,
+                lams[rows],
+                fresh[rows],
+                starts[rows],
+                *results,
+            )
 
         in_threads(run, runs)
         for row in (answer.report[:, STATUS] == OUT_OF_RANGE).nonzero()[0]:

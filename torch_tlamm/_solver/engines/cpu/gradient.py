@@ -12,9 +12,10 @@ from ...._optim.lamm import kkt_violation
 from ...._penalty.base import is_flat, piece
 from ...._penalty.compiled import CompiledPenalty, slope
 from ..base import Subproblem
+from . import groups
 from .columns import products
 from .vectors import distance
-from .work import DUE, GRADIENT, IS_MEMBER, L1, LAST_RESIDUAL, PATTERN, RESIDUAL, RIDGE, SPREAD, Progress, Work
+from .work import DUE, GRADIENT, IS_MEMBER, L1, LAST_RESIDUAL, PATTERN, RESIDUAL, RIDGE, SPREAD, Progress, Sizes, Work
 
 _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
@@ -22,7 +23,9 @@ _LAX_ALIGNMENT = 0.03  # ...and in a crowded one, where any basin will do
 
 
 @kernel(inline=True)
-def take_gradient(sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array) -> None:
+def take_gradient(
+    sub: Subproblem, sizes: Sizes, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array
+) -> None:
     residual = work.by_row[RESIDUAL]
     alignment = _LAX_ALIGNMENT if progress.crowded else _WARY_ALIGNMENT if penalty.concavity else _ALIGNMENT
     progress.drift += distance(residual, work.by_row[LAST_RESIDUAL]) * alignment / sub.mass
@@ -30,8 +33,8 @@ def take_gradient(sub: Subproblem, penalty: CompiledPenalty, work: Work, progres
     while True:
         count = _list_due(work.by_column, progress, coef, everything, work.listed)
         products(sub.columns, work.listed, count, residual, work.factors)
-        _store(work.by_column, work.listed, count, work.factors, sub.mass, progress.drift)
-        changed |= _survey(penalty, work.by_column, progress, coef)
+        _store(sizes, work.by_column, coef, work.listed, count, work.factors, sub.mass, progress.drift)
+        changed |= _survey(penalty, sizes, work.by_column, progress, coef)
         goes_on = progress.kkt > sub.tol and progress.steps < sub.max_iter
         if count == len(coef) or goes_on:
             break
@@ -52,12 +55,16 @@ def _list_due(by_column: Array, progress: Progress, coef: Array, everything: boo
 
 
 @kernel(inner=True)
-def _store(by_column: Array, listed: Array, count: int, sums: Array, mass: float, drift: float) -> None:
+def _store(
+    sizes: Sizes, by_column: Array, coef: Array, listed: Array, count: int, sums: Array, mass: float, drift: float
+) -> None:
     for a in range(count):
         j = listed[a]
         gradient = sums[a] / mass
         by_column[GRADIENT, j] = gradient
         by_column[DUE, j] = drift + (by_column[L1, j] - abs(gradient)) / by_column[SPREAD, j]
+    if sizes is not None:
+        groups.set_due(sizes, by_column, coef, listed, count, drift)
 
 
 @kernel(inner=True)
@@ -67,8 +74,10 @@ def smooth_gradient(penalty: CompiledPenalty, coef: float, gradient: float, l1: 
 
 
 @kernel(inner=True)
-def _survey(penalty: CompiledPenalty, by_column: Array, progress: Progress, coef: Array) -> bool:
+def _survey(penalty: CompiledPenalty, sizes: Sizes, by_column: Array, progress: Progress, coef: Array) -> bool:
     """Set the KKT residual and the counts of non-zeros, and return whether the pattern has changed."""
+    if sizes is not None:
+        return groups.survey(penalty, sizes, by_column, progress, coef)
     kkt = standard_kkt = 0.0
     n_free = n_bound = 0
     changed = False

@@ -11,9 +11,10 @@ from ...._penalty.base import is_flat
 from ...._penalty.compiled import CompiledPenalty
 from ...stopping import has_lost_curvature
 from ..base import Subproblem
+from . import groups
 from .columns import fill_panel, panel_products
 from .vectors import copy
-from .work import GRADIENT, IS_MEMBER, L1, NO_HESSIAN, RIDGE, SPREAD, Progress, Work
+from .work import GRADIENT, IS_MEMBER, L1, NO_HESSIAN, RIDGE, SPREAD, Progress, Sizes, Work
 
 _CROWD = 16  # violators, beyond one for each non-zero, that may join a Newton step together
 _THINNINGS = 4  # times that the bar is raised on a larger crowd...
@@ -22,14 +23,21 @@ _THINNING = 1 / 3  # ...each by this share of the way to the worst violation
 
 @kernel(inline=True)
 def update_hessian(
-    sets: RiskSets, sub: Subproblem, work: Work, progress: Progress, coef: Array, renew: bool, fill_up: bool
+    sets: RiskSets,
+    sub: Subproblem,
+    sizes: Sizes,
+    work: Work,
+    progress: Progress,
+    coef: Array,
+    renew: bool,
+    fill_up: bool,
 ) -> None:
     """Add members, at the point where the Hessian was taken, or with `renew` take it all here."""
     known = 0 if renew else progress.n_members
-    size = _enlist(work.by_column, coef, work.members, known, len(work.hessian))
+    size = _enlist(sizes, work.by_column, coef, work.members, known, len(work.hessian))
     if fill_up and size > known:
         end = min(size + (known - size) % LANES, len(work.hessian))
-        size = _fill_lanes(work.by_column, work.members, size, end)
+        size = _fill_lanes(sizes, work.by_column, work.members, size, end)
     if renew:
         for line in range(len(work.state)):
             copy(work.state[line], work.frozen[line])
@@ -44,9 +52,11 @@ def _excess(by_column: Array, j: int) -> float:
 
 
 @kernel(inner=True)
-def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int) -> int:
+def _enlist(sizes: Sizes, by_column: Array, coef: Array, members: Array, size: int, limit: int) -> int:
     """Add the non-zeros and the worst violators to the first `size` members, and return the new count."""
     keep_small()
+    if sizes is not None:
+        return groups.enlist(sizes, by_column, coef, members, size, limit)
     worst = 0.0
     room = _CROWD
     for j in range(len(coef)):
@@ -72,9 +82,11 @@ def _enlist(by_column: Array, coef: Array, members: Array, size: int, limit: int
 
 
 @kernel(inner=True)
-def _fill_lanes(by_column: Array, members: Array, size: int, end: int) -> int:
+def _fill_lanes(sizes: Sizes, by_column: Array, members: Array, size: int, end: int) -> int:
     """A panel costs the same with lanes to spare, so they go to the columns closest to entering."""
     keep_small()
+    if sizes is not None:
+        return size
     for a in range(size, end):
         closest = -math.inf
         for j in range(by_column.shape[1]):

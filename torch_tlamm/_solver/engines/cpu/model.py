@@ -8,7 +8,20 @@ from ...._jit.simd import LANES, add_multiples, at, dots
 from ...._optim.lamm import soft_threshold
 from ...._penalty.compiled import CompiledPenalty, bend, slope
 from ...stopping import NO_CURVATURE
-from .work import GRADIENT, L1, MODEL_COEF, MODEL_GRADIENT, MODEL_L1, MODEL_RIDGE, MODEL_VARIANCE, RIDGE, SPREAD
+from . import groups
+from .work import (
+    GRADIENT,
+    L1,
+    MODEL_COEF,
+    MODEL_GRADIENT,
+    MODEL_L1,
+    MODEL_RIDGE,
+    MODEL_VARIANCE,
+    RIDGE,
+    SPREAD,
+    Sizes,
+    Work,
+)
 
 _ROUNDS = 20  # of sweeps and a linear solve
 _FEW_ROUNDS = 2  # in stage two with more than...
@@ -29,28 +42,20 @@ def load_model(by_column: Array, coef: Array, members: Array, size: int, model: 
 
 
 @kernel(inline=True)
-def minimise_model(
-    penalty: CompiledPenalty,
-    hessian: Array,
-    model: Array,
-    size: int,
-    goal: float,
-    exact: bool,
-    cholesky: Array,
-    support: Array,
-) -> None:
+def minimise_model(penalty: CompiledPenalty, sizes: Sizes, work: Work, size: int, goal: float, exact: bool) -> None:
     """Descend until the model's KKT residual is below `goal`; `exact` insists on one linear solve.
 
-    Coordinate descent finds the signs, and a linear solve takes over where it would crawl. `cholesky` and `support` are
-    scratch space.
+    Coordinate descent finds the signs, and a linear solve takes over where it would crawl.
     """
     for rounds in range(_FEW_ROUNDS if penalty.concavity and size > _LARGE else _ROUNDS):
-        arrived = _descend_by_coordinates(penalty, hessian, model, size, goal)
+        arrived = _descend_by_coordinates(penalty, sizes, work.members, work.hessian, work.model, size, goal)
         if arrived and (rounds or not exact):
             break
-        count = _list_support(model[MODEL_COEF], size, support)
-        if _factorise(penalty, hessian, model, support, count, cholesky):
-            _move_on_support(penalty, hessian, model, size, support, count, cholesky)
+        count = _list_support(sizes, work.members, work.model, size, work.listed)
+        _set_up_system(penalty, sizes, work.members, work.hessian, work.model, work.listed, count, work.cholesky)
+        if _solve_system(work.cholesky, count):
+            step = work.cholesky[count]
+            _move_on_support(penalty, sizes, work.members, work.hessian, work.model, size, work.listed, count, step)
 
 
 @kernel(inner=True)
@@ -59,84 +64,112 @@ def _add_line(target: Array, length: int, factor: float, matrix: Array, line: in
 
 
 @kernel(inner=True)
-def _descend_by_coordinates(penalty: CompiledPenalty, hessian: Array, model: Array, size: int, goal: float) -> bool:
+def _descend_by_coordinates(
+    penalty: CompiledPenalty, sizes: Sizes, members: Array, hessian: Array, model: Array, size: int, goal: float
+) -> bool:
     """Sweep for as long as a linear solve would take, and return whether the goal was met."""
     keep_small()
-    coef = model[MODEL_COEF]
-    gradient = model[MODEL_GRADIENT]
-    ridge = model[MODEL_RIDGE]
-    padded = (size + LANES - 1) // LANES * LANES  # nothing reads the rest, and the loops need no remainder
+    if sizes is not None:
+        groups.bound_curvatures(sizes, members, hessian, model, size)
     for _ in range(_SWEEPS + size // _MEMBERS_A_SWEEP):
-        worst = 0.0
-        for a in range(size):
-            curvature = hessian[a, a] + ridge[a]
-            if curvature > NO_CURVATURE * model[MODEL_VARIANCE, a]:
-                pull = gradient[a] + ridge[a] * coef[a]
-                threshold = slope(penalty, abs(coef[a]), model[MODEL_L1, a])
-                new = soft_threshold(coef[a] * curvature - pull, threshold) * (1 / curvature)
-                if new != coef[a]:
-                    worst = max(worst, abs(new - coef[a]) * curvature)
-                    _add_line(gradient, padded, new - coef[a], hessian, a)
-                    coef[a] = new
+        if sizes is not None:
+            worst = groups.sweep(penalty, sizes, members, hessian, model, size)
+        else:
+            worst = _sweep(penalty, hessian, model, size)
         if worst <= goal:
             return True
     return False
 
 
+@kernel(inline=True)
+def _sweep(penalty: CompiledPenalty, hessian: Array, model: Array, size: int) -> float:
+    """Returns the largest change of a gradient."""
+    coef = model[MODEL_COEF]
+    gradient = model[MODEL_GRADIENT]
+    ridge = model[MODEL_RIDGE]
+    padded = (size + LANES - 1) // LANES * LANES  # nothing reads the rest, and the loops need no remainder
+    worst = 0.0
+    for a in range(size):
+        curvature = hessian[a, a] + ridge[a]
+        if curvature > NO_CURVATURE * model[MODEL_VARIANCE, a]:
+            pull = gradient[a] + ridge[a] * coef[a]
+            threshold = slope(penalty, abs(coef[a]), model[MODEL_L1, a])
+            new = soft_threshold(coef[a] * curvature - pull, threshold) * (1 / curvature)
+            if new != coef[a]:
+                worst = max(worst, abs(new - coef[a]) * curvature)
+                _add_line(gradient, padded, new - coef[a], hessian, a)
+                coef[a] = new
+    return worst
+
+
 @kernel(inner=True)
-def _list_support(coef: Array, size: int, support: Array) -> int:
+def _list_support(sizes: Sizes, members: Array, model: Array, size: int, support: Array) -> int:
+    if sizes is not None:
+        return groups.list_support(sizes, members, model, size, support)
     count = 0
     for a in range(size):
         support[count] = a
-        count += coef[a] != 0
+        count += model[MODEL_COEF, a] != 0
     return count
 
 
 @kernel(inner=True)
-def _factorise(
-    penalty: CompiledPenalty, hessian: Array, model: Array, support: Array, count: int, cholesky: Array
-) -> bool:
-    """Cholesky's factor of F's Hessian on the support, with its diagonal inverted. False if that is not positive.
+def _set_up_system(
+    penalty: CompiledPenalty, sizes: Sizes, members: Array, hessian: Array, model: Array, support: Array, count: int,
+    system: Array,
+) -> None:  # fmt: skip
+    """The lower triangle of F's Hessian on the support, and in line `count` minus F's gradient."""
+    keep_small()
+    for u in range(count):
+        b = support[u]
+        coef = model[MODEL_COEF, b]
+        for v in range(u + 1):
+            system[u, v] = hessian[b, support[v]]
+        system[u, u] += model[MODEL_RIDGE, b] + NO_CURVATURE * model[MODEL_VARIANCE, b]
+        system[count, u] = -(model[MODEL_GRADIENT, b] + model[MODEL_RIDGE, b] * coef)
+        if sizes is None:
+            system[u, u] -= bend(penalty, abs(coef), model[MODEL_L1, b])
+            system[count, u] -= math.copysign(slope(penalty, abs(coef), model[MODEL_L1, b]), coef)
+    if sizes is not None:
+        groups.add_penalty(penalty, sizes, members, model, support, count, system)
 
-    Line `count` takes minus F's gradient, and comes out forward-substituted.
-    """
+
+@kernel(inner=True)
+def _solve_system(system: Array, count: int) -> bool:
+    """By Cholesky's method, in place, leaving the step in line `count`. False if the Hessian is not positive."""
     keep_small()
     for v in range(count):
-        b = support[v]
-        coef = model[MODEL_COEF, b]
-        l1 = model[MODEL_L1, b]
-        ridge = model[MODEL_RIDGE, b]
-        for u in range(v, count):
-            cholesky[u, v] = hessian[b, support[u]]
-        cholesky[v, v] += ridge + NO_CURVATURE * model[MODEL_VARIANCE, b] - bend(penalty, abs(coef), l1)
-        pull = math.copysign(slope(penalty, abs(coef), l1), coef)
-        cholesky[count, v] = -(model[MODEL_GRADIENT, b] + ridge * coef + pull)
         for u in range(v, count + 1, 4):
             lines = (u, min(u + 1, count), min(u + 2, count), min(u + 3, count))
-            sums = dots(v, at(cholesky, lines, 0), at(cholesky, v, 0))
+            sums = dots(v, at(system, lines, 0), at(system, v, 0))
             for k in range(min(4, count + 1 - u)):
-                cholesky[u + k, v] -= sums[k]
-        if not cholesky[v, v] > 0:
+                system[u + k, v] -= sums[k]
+        if not system[v, v] > 0:
             return False
-        cholesky[v, v] = inverse = 1 / math.sqrt(cholesky[v, v])
+        system[v, v] = inverse = 1 / math.sqrt(system[v, v])
         for u in range(v + 1, count + 1):
-            cholesky[u, v] *= inverse
+            system[u, v] *= inverse
+    step = system[count]
+    for u in range(count - 1, -1, -1):
+        step[u] *= system[u, u]
+        _add_line(step, u, -step[u], system, u)
     return True
 
 
 @kernel(inner=True)
 def _move_on_support(
-    penalty: CompiledPenalty, hessian: Array, model: Array, size: int, support: Array, count: int, cholesky: Array
-) -> None:
+    penalty: CompiledPenalty, sizes: Sizes, members: Array, hessian: Array, model: Array, size: int, support: Array,
+    count: int, step: Array,
+) -> None:  # fmt: skip
     """Move towards the model's minimum for the present signs, as far as the first change of sign or penalty piece."""
     keep_small()
+    if sizes is not None:
+        groups.move_on_support(penalty, sizes, members, hessian, model, size, support, count, step)
+        return
     coef = model[MODEL_COEF]
-    step = cholesky[count]
     length = 1.0
     zeroed = -1
-    for u in range(count - 1, -1, -1):
-        step[u] *= cholesky[u, u]
-        _add_line(step, u, -step[u], cholesky, u)
+    for u in range(count):
         b = support[u]
         outwards = step[u] * coef[b] > 0
         room = _room(penalty, abs(coef[b]), model[MODEL_L1, b], outwards)

@@ -8,6 +8,7 @@ from ...._jit.compiler import keep_small, kernel
 from ...._penalty.compiled import CompiledPenalty, cost
 from ...stopping import trusted_reach
 from ..base import Subproblem
+from . import groups
 from .columns import set_log_hazard
 from .hessian import update_hessian
 from .model import load_model, minimise_model
@@ -23,6 +24,7 @@ from .work import (
     PATTERN,
     TRIAL,
     Progress,
+    Sizes,
     Work,
 )
 
@@ -42,6 +44,7 @@ _TOL_SHARE = 0.5  # ...but never beyond this share of tol
 def aim_newton_step(
     sets: RiskSets,
     sub: Subproblem,
+    sizes: Sizes,
     penalty: CompiledPenalty,
     work: Work,
     progress: Progress,
@@ -55,15 +58,15 @@ def aim_newton_step(
     renew = _needs_new_hessian(progress, sub.tol)
     progress.n_inherited = NO_HESSIAN
     progress.kkt_at_newton = progress.kkt
-    update_hessian(sets, sub, work, progress, coef, renew, penalty.concavity == 0)
+    update_hessian(sets, sub, sizes, work, progress, coef, renew, penalty.concavity == 0)
     size = progress.n_members
     if size == NO_HESSIAN:
         return 0.0
     load_model(work.by_column, last_answer if familiar else coef, work.members, size, work.model)
     if not familiar:
         goal = _goal(progress.kkt, sub.tol, renew)
-        minimise_model(penalty, work.hessian, work.model, size, goal, progress.n_free > 0, work.cholesky, work.listed)
-    place_newton_trial(penalty, work.by_column, coef, work.members, size, work.model, 1.0)
+        minimise_model(penalty, sizes, work, size, goal, progress.n_free > 0)
+    place_newton_trial(penalty, sizes, work.by_column, coef, work.members, size, work.model, 1.0)
     set_log_hazard(sub.columns, work.by_column[TRIAL], sub.offset, work.listed, work.factors, work.by_row[NEWTON_ETA])
     # With a familiar pattern, the same free coefficients came to rest at the target.
     progress.reach = 0.0 if familiar else largest_gap(work.by_row[NEWTON_ETA], work.by_row[ETA])
@@ -115,7 +118,14 @@ def _goal(kkt: float, tol: float, new_hessian: bool) -> float:
 
 @kernel(inner=True)
 def place_newton_trial(
-    penalty: CompiledPenalty, by_column: Array, coef: Array, members: Array, size: int, model: Array, length: float
+    penalty: CompiledPenalty,
+    sizes: Sizes,
+    by_column: Array,
+    coef: Array,
+    members: Array,
+    size: int,
+    model: Array,
+    length: float,
 ) -> float:
     """Place the trial part of the way to the target, and return the penalty's rise."""
     keep_small()
@@ -128,4 +138,6 @@ def place_newton_trial(
         l1 = model[MODEL_L1, a]
         ridge = model[MODEL_RIDGE, a]
         rise += cost(penalty, abs(new), l1, ridge) - cost(penalty, abs(old), l1, ridge)
+    if sizes is not None:
+        return groups.penalty_rise(penalty, sizes, by_column, coef)
     return rise

@@ -22,7 +22,7 @@ from .hessian import has_lost_a_free_member
 from .newton import aim_newton_step
 from .step import take_step
 from .vectors import copy, largest_gap
-from .work import EPS, ETA, L1, LAST_PATTERN, NO_HESSIAN, PATTERN, RESIDUAL, RIDGE, Progress, Work
+from .work import EPS, ETA, L1, LAST_PATTERN, NO_HESSIAN, PATTERN, RESIDUAL, RIDGE, Progress, Sizes, Work
 
 _TALL = 20_000  # rows, beyond which panels leave the cache and a Hessian for a single lam is expensive
 _LONGEST_STRIDE = 1.5  # a start is extrapolated by at most this many times the last change
@@ -32,6 +32,7 @@ _LONGEST_STRIDE = 1.5  # a start is extrapolated by at most this many times the 
 def solve(
     sets: RiskSets,
     sub: Subproblem,
+    sizes: Sizes,
     penalty: CompiledPenalty,
     work: Work,
     lams: Array,
@@ -49,7 +50,7 @@ def solve(
         index = row + len(lams) - len(report)
         coef = coefs[index]
         _start(sub.l1, sub.ridge, work.by_column, lams, coefs, index, fresh[row])
-        status = _descend(sets, sub, penalty, work, progress, coef, coefs[index - 1])
+        status = _descend(sets, sub, sizes, penalty, work, progress, coef, coefs[index - 1])
         report[row, STATUS] = status
         report[row, KKT] = progress.kkt
         report[row, STEPS] = progress.steps
@@ -82,6 +83,7 @@ def _start(l1: Array, ridge: Array, by_column: Array, lams: Array, coefs: Array,
 def _descend(
     sets: RiskSets,
     sub: Subproblem,
+    sizes: Sizes,
     penalty: CompiledPenalty,
     work: Work,
     progress: Progress,
@@ -93,14 +95,14 @@ def _descend(
     set_log_hazard(sub.columns, coef, sub.offset, work.listed, work.factors, work.by_row[ETA])
     progress.loss = cox.loss(sets, work.by_row[ETA], work.state, work.scratch) / sub.mass
     while progress.loss < math.inf and cox.gradient(sets, work.state, work.scratch, work.by_row[RESIDUAL]):
-        take_gradient(sub, penalty, work, progress, coef)
+        take_gradient(sub, sizes, penalty, work, progress, coef)
         progress.crowded = penalty.concavity > 0 and is_crowded(progress.n_free, len(sets.events))
         status = _verdict(sub, penalty, work, progress, coef)
         if status != RUNNING:
             return status
         progress.steps += 1
-        length = aim_newton_step(sets, sub, penalty, work, progress, coef, last_answer)
-        take_step(sets, sub, penalty, work, progress, coef, length)
+        length = aim_newton_step(sets, sub, sizes, penalty, work, progress, coef, last_answer)
+        take_step(sets, sub, sizes, penalty, work, progress, coef, length)
     return OUT_OF_RANGE
 
 

@@ -9,11 +9,26 @@ from ...._jit.compiler import keep_small, kernel
 from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, propose, round_off
 from ...._penalty.compiled import CompiledPenalty, cost
 from ..base import Subproblem
+from . import groups
 from .columns import set_log_hazard
 from .gradient import smooth_gradient
 from .newton import place_newton_trial
 from .vectors import blend, copy
-from .work import EPS, ETA, GRADIENT, L1, LAST_MOVE, NEWTON_ETA, NO_HESSIAN, RIDGE, TRIAL, TRIAL_ETA, Progress, Work
+from .work import (
+    EPS,
+    ETA,
+    GRADIENT,
+    L1,
+    LAST_MOVE,
+    NEWTON_ETA,
+    NO_HESSIAN,
+    RIDGE,
+    TRIAL,
+    TRIAL_ETA,
+    Progress,
+    Sizes,
+    Work,
+)
 
 _HALVINGS = 8  # lengths tried along a Newton direction
 _LEAST_PHI = PHI0 / 1000  # in stage one, which may go on from the curvature just met
@@ -25,6 +40,7 @@ _TINY_STEP = 1e-4  # squared; if even such a step leaves the kernels' range, the
 def take_step(
     sets: RiskSets,
     sub: Subproblem,
+    sizes: Sizes,
     penalty: CompiledPenalty,
     work: Work,
     progress: Progress,
@@ -33,10 +49,10 @@ def take_step(
 ) -> None:
     """Move `coef` and set the loss there, which is infinite if no step can be taken."""
     slack = round_off(abs(progress.loss) + 1, EPS)
-    loss = _search_newton(sets, sub, penalty, work, progress, coef, length, slack) if length else math.inf
+    loss = _search_newton(sets, sub, sizes, penalty, work, progress, coef, length, slack) if length else math.inf
     if loss == math.inf:
         _abandon_newton(progress, length > 0, sub.tol)
-        loss = _backtrack(sets, sub, penalty, work, progress, coef, slack)
+        loss = _backtrack(sets, sub, sizes, penalty, work, progress, coef, slack)
     if loss < math.inf:
         copy(work.by_column[TRIAL], coef)
         copy(work.by_row[TRIAL_ETA], work.by_row[ETA])
@@ -47,6 +63,7 @@ def take_step(
 def _search_newton(
     sets: RiskSets,
     sub: Subproblem,
+    sizes: Sizes,
     penalty: CompiledPenalty,
     work: Work,
     progress: Progress,
@@ -57,7 +74,9 @@ def _search_newton(
     """The loss at the first trial that does not raise F, or infinity."""
     for halvings in range(_HALVINGS):
         share = length / (1 << halvings)
-        rise = place_newton_trial(penalty, work.by_column, coef, work.members, progress.n_members, work.model, share)
+        rise = place_newton_trial(
+            penalty, sizes, work.by_column, coef, work.members, progress.n_members, work.model, share
+        )
         blend(work.by_row[ETA], work.by_row[NEWTON_ETA], share, work.by_row[TRIAL_ETA])
         loss = cox.loss(sets, work.by_row[TRIAL_ETA], work.state, work.scratch) / sub.mass
         if rise + (loss - progress.loss) <= slack:
@@ -79,7 +98,14 @@ def _abandon_newton(progress: Progress, was_tried: bool, tol: float) -> None:
 
 @kernel(inline=True)
 def _backtrack(
-    sets: RiskSets, sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Progress, coef: Array, slack: float
+    sets: RiskSets,
+    sub: Subproblem,
+    sizes: Sizes,
+    penalty: CompiledPenalty,
+    work: Work,
+    progress: Progress,
+    coef: Array,
+    slack: float,
 ) -> float:
     """Raise phi until the majoriser holds, and return the loss there, or infinity.
 
@@ -87,7 +113,7 @@ def _backtrack(
     """
     while progress.phi < MAX_PHI:
         momentum = progress.momentum_steps / (progress.momentum_steps + _MOMENTUM_LAG)
-        rise, excess, squared = _place_lamm_trial(penalty, work.by_column, coef, progress.phi, momentum)
+        rise, excess, squared = _place_lamm_trial(penalty, sizes, work.by_column, coef, progress.phi, momentum)
         trial = work.by_column[TRIAL]
         set_log_hazard(sub.columns, trial, sub.offset, work.listed, work.factors, work.by_row[TRIAL_ETA])
         loss = cox.loss(sets, work.by_row[TRIAL_ETA], work.state, work.scratch) / sub.mass
@@ -121,10 +147,12 @@ def _is_accepted(
 
 @kernel(inner=True)
 def _place_lamm_trial(
-    penalty: CompiledPenalty, by_column: Array, coef: Array, phi: float, momentum: float
+    penalty: CompiledPenalty, sizes: Sizes, by_column: Array, coef: Array, phi: float, momentum: float
 ) -> tuple[float, float, float]:
     """Returns the penalty's rise, the smooth penalty's less G's linear term, and the squared step."""
     keep_small()
+    if sizes is not None:
+        return groups.place_lamm_trial(penalty, sizes, by_column, coef, phi, momentum)
     rise = excess = squared = 0.0
     for j in range(len(coef)):
         old = coef[j]

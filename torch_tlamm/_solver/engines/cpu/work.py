@@ -34,11 +34,13 @@ LAST_RESIDUAL = 4
 
 # Rows of `Work.model`, by member.
 MODEL_COEF, MODEL_GRADIENT, MODEL_L1, MODEL_RIDGE, MODEL_VARIANCE = range(5)
+MODEL_CURVATURE, MODEL_MOVE = range(5, 7)  # for groups
 
-_MODEL_ROWS = MODEL_VARIANCE + 1
+_MODEL_ROWS = MODEL_MOVE + 1
 _MOST_SPARSE_NEWTON = 300  # coefficients; LAMM steps on compressed columns are too cheap for a larger Hessian to pay
 _OVERRUN = 4  # columns are taken four at a time, so lists have spare places
 
+Sizes: TypeAlias = Any  # of each column's group. With None, Numba compiles no code for groups
 Progress: TypeAlias = Any  # a record of `_PROGRESS`, which kernels change in place
 _PROGRESS = np.dtype(
     [

@@ -1,0 +1,61 @@
+"""Times that are meant to be equal, though their types or their round-off differ."""
+
+import numpy as np
+
+from .._inputs import Array
+from .._warnings import warn
+
+_TIMEFIX = float(np.sqrt(np.finfo(np.float64).eps))  # R's tolerance, absolute or relative to the mean time
+_ROUND_OFF = {4: 2e-5, 8: 1e-11}  # relative, by a time's bytes: what a subtraction of two dates can leave
+_WIDER = 100  # chance puts this many times as many gaps within this many times the tolerance...
+_BY_CHANCE = 10  # ...so where there are not even this many times as many, the smallest are no chance
+_COARSE = 2.0**10  # times that are all multiples of its inverse were not rounded
+
+
+def on_the_grid_of(times: Array, queries: Array) -> Array:
+    """Queries in float64, moved onto the times that they equal when both are seen in float32, if either was that."""
+    if times.dtype.kind != "f" or queries.dtype.kind != "f" or not len(times):
+        return queries
+    if queries.itemsize < 8 and times.itemsize == 8:
+        ordered = np.sort(times)
+        nearest = ordered[np.maximum(ordered.astype(queries.dtype).searchsorted(queries, "right") - 1, 0)]
+        return np.where(nearest.astype(queries.dtype) == queries, nearest, queries)
+    with np.errstate(over="ignore"):
+        was_single = times.itemsize < 8 or ((times.astype(np.float32) == times).all() and (times * _COARSE % 1).any())
+        return queries.astype(np.float32).astype(np.float64) if was_single else queries
+
+
+def in_one_type(first: Array, second: Array) -> tuple[Array, Array]:
+    """Floats of two widths in the narrower, in which 0.1 equals 0.1."""
+    if first.dtype.kind != "f" or second.dtype.kind != "f" or first.dtype == second.dtype:
+        return first, second
+    narrower = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
+    return first.astype(narrower), second.astype(narrower)
+
+
+def merge_near_ties(time: Array, start: Array | None) -> tuple[Array, Array | None]:
+    """As R's `timefix`: each run of nearly equal values becomes its smallest."""
+    if time.dtype.kind != "f" or not len(time):
+        return time, start
+    distinct = np.unique(time if start is None else np.concatenate([time, start]))
+    relative = max(_TIMEFIX, _ROUND_OFF.get(time.itemsize, 0)) * np.abs(distinct).mean()
+    kept = distinct[np.append(True, np.diff(distinct) > max(_TIMEFIX, relative))]
+    return kept[kept.searchsorted(time, "right") - 1], None if start is None else kept[
+        kept.searchsorted(start, "right") - 1
+    ]
+
+
+def warn_of_near_ties(time: Array, start: Array | None) -> None:
+    if time.dtype.kind != "f" or len(time) < 2:
+        return
+    ordered = np.sort(time if start is None else np.concatenate([time, start]))
+    gaps = ordered[1:] - ordered[:-1]
+    tolerance = _ROUND_OFF.get(time.itemsize, 0) * ordered[len(ordered) // 2]
+    small = gaps[(gaps <= _WIDER * tolerance) & (gaps > 0)]
+    near = np.count_nonzero(small <= tolerance)
+    is_single_chance = time.itemsize < 8 and near < 3  # float32 has so few digits that two may meet
+    if near * _BY_CHANCE > len(small) and not is_single_chance:
+        warn(
+            f"{near} pairs of times differ only by round-off, and count as distinct, not as ties. Pass timefix=True to "
+            "Outcome to merge them as R does, or timefix=False to keep them apart."
+        )

@@ -1,0 +1,72 @@
+"""Match labelled inputs, such as pandas' series, by their labels and never against them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._inputs import Array, listing, to_numpy
+from ._warnings import warn
+
+
+def index_of(values: Any) -> Any:
+    """A series' or frame's row labels, or None."""
+    index = getattr(values, "index", None)
+    return index if hasattr(index, "get_indexer") else None
+
+
+def positions_in(name: str, own: Any, wanted: Any, other: str) -> Array | None:
+    """Where the wanted labels lie among an input's own; None if its rows are to be taken as they stand."""
+    if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+        return None
+    is_numbered = _only_counts(own) or _only_counts(wanted)
+    remedy = "Give both the same index, or pass .to_numpy() to match by position."
+    if own.is_unique and wanted.is_unique and (positions := own.get_indexer(wanted)).min() >= 0:
+        if is_numbered:  # a reset index looks the same as one that was never shuffled
+            warn(f"The index of {name} is in another order than {other}'s, so rows are matched by label. {remedy}")
+        return positions
+    if not is_numbered:
+        raise ValueError(f"The index of {name} differs from {other}'s, as in {listing(wanted[:3].tolist())}. {remedy}")
+    warn(
+        f"The index of {name} differs from {other}'s, and one only counts rows: they are matched by position. {remedy}"
+    )
+    return None
+
+
+def aligned(name: str, values: Any, index: Any, other: str = "X") -> Any:
+    """The values in the order of an index, if both have labels."""
+    positions = positions_in(name, index_of(values), index, other)
+    return values if positions is None else values.iloc[positions]
+
+
+def by_column(name: str, values: Any, names: Sequence[str] | None, sources: Sequence[str] | None, default: Any) -> Any:
+    """A value for each feature: by name from a dict or series, else by position among features or source columns.
+
+    `sources` names the column that each feature comes from. A dict may leave columns to the default.
+    """
+    index = index_of(values)
+    is_named = index is not None and names is not None
+    if is_named and _only_counts(index):
+        is_named = set(map(str, index)) == set(sources or ())
+    if not (is_named or isinstance(values, Mapping)):
+        distinct = list(dict.fromkeys(sources)) if sources and sources != names else []
+        if not distinct or len(values) != len(distinct):
+            return values
+        values = dict(zip(distinct, values if isinstance(values, list | tuple) else to_numpy(values), strict=True))
+    if names is None or sources is None:
+        raise ValueError(
+            f"{name} goes by name, but X has no column names. Pass a data frame, or a value for each column."
+        )
+    given = {str(key): value for key, value in values.items()}
+    if len(given) < len(values):
+        raise ValueError(f"{name} names a column twice. Give each column one value.")
+    if unknown := sorted(set(given) - set(names) - set(sources)):
+        raise ValueError(f"{name} names {listing(unknown)}, which X lacks. Use X's column names.")
+    pairs = list(zip(names, sources, strict=True))
+    if is_named and (absent := [source for own, source in pairs if own not in given and source not in given]):
+        raise ValueError(f"{name} lacks the columns {listing(absent)}. Add them, or pass a dict, which may be partial.")
+    return [given.get(own, given.get(source, default)) for own, source in pairs]
+
+
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))

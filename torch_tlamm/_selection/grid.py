@@ -1,0 +1,71 @@
+"""The lams that a path tries."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import Array, count, finite_vector, number, to_numpy
+from .._solver import stopping
+from .._solver.path.solver import PathSolver
+from .._types import Values
+from .assemble import ADVICE
+
+N_LAMS = 50
+_WIDE_RATIO = 0.02  # the last lam over the first, where small lams would saturate
+_TALL_RATIO = 0.001
+_FAVOURED = 10.0  # a column whose factor is this many times below the median's would stretch the grid alone
+_SETTLES = 10.0  # a column has mostly settled once lam is this many times below its entry
+_FINE = 2000  # points on which the stretches worth trying are measured
+
+
+class Grid(NamedTuple):
+    lams: Array
+    n_early: int = 0  # lams at which only favoured columns can enter
+
+
+def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, min_ratio: float | None) -> Grid:
+    """The default grid starts where every solver, and so every fold, selects nothing."""
+    solver = solvers[0]
+    problem = solver.problem
+    if solver.null.status != stopping.CONVERGED:
+        advice = ADVICE[stopping.STATUS_NAMES[solver.null.status]]
+        raise ValueError(f"The unpenalised columns alone cannot be fitted: {advice}")
+    if lams is not None:
+        given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
+        if not len(given) or given.min() < 0:
+            raise ValueError("lams must hold at least one number, and none below 0.")
+        return Grid(np.unique(given)[::-1].copy())
+    is_default = min_ratio is None
+    if min_ratio is None:
+        min_ratio = _WIDE_RATIO if problem.matrix.n_columns > len(problem.sets.events) else _TALL_RATIO
+    min_ratio = number("lam_min_ratio", min_ratio, 0, 1, above=True)
+    n_lams = count("n_lams", n_lams)
+    if not problem.settings.l1_ratio:
+        raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
+    largest = max(each.largest_entry() for each in solvers) / problem.settings.l1_ratio
+    if not largest:
+        raise ValueError(
+            "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."
+        )
+    uneven = _for_uneven_factors(solver, largest, min_ratio, n_lams) if is_default else None
+    return uneven or Grid(largest * np.unique(np.geomspace(1, min_ratio, n_lams))[::-1])
+
+
+def _for_uneven_factors(solver: PathSolver, largest: float, min_ratio: float, n_lams: int) -> Grid | None:
+    """It goes on to the ordinary columns, and skips the stretches on the way in which nothing enters."""
+    settings = solver.problem.settings
+    if settings.factors is None:
+        return None
+    entries = np.concatenate(solver.problem.matrix.gather(solver.entry)) / settings.l1_ratio
+    factors = settings.factors[entries > 0]
+    entries = entries[entries > 0]
+    is_favoured = factors * _FAVOURED < np.median(factors) if len(factors) else factors > 0
+    if not is_favoured.any() or entries[is_favoured].max() <= (ordinary := entries[~is_favoured].max()):
+        return None
+    fine = np.geomspace(largest, ordinary * min_ratio, _FINE)
+    marks = np.sort(np.append(entries, largest))
+    last_entry = marks[np.minimum(marks.searchsorted(fine), len(marks) - 1)]
+    worthwhile = fine[(fine <= ordinary) | (last_entry <= _SETTLES * fine)]
+    lams = np.unique(worthwhile[np.linspace(0, len(worthwhile) - 1, n_lams).round().astype(int)])[::-1].copy()
+    return Grid(lams, int((lams > ordinary).sum()))

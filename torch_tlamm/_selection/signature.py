@@ -1,0 +1,163 @@
+"""`fit_signature`: a few features that predict as well as all of them."""
+
+import operator
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from typing_extensions import Unpack
+
+from .._cox.outcome import Outcome, arguments_of, columns_of
+from .._inputs import Array, count
+from .._matrix.choose import open_matrix
+from .._matrix.sharded import ColumnShard
+from .._model.model import CoxModel
+from .._penalty.formulas.lasso import LASSO
+from .._solver.path.solver import PathSolver
+from .._solver.path.working_set import WorkingSet
+from .._solver.problem import Options, make_problem
+from .._types import Device, Features, Values
+from .._warnings import EmptyModelWarning, warn
+from .assemble import make_model, warn_if_unconverged
+from .cv import chosen_model, penalties_to_try, score_grid
+from .folds import Folds, assign_folds
+from .single import fit
+from .student import Student, grow_together
+from .teachers import Teacher, ridge_teacher
+
+_LARGEST = 40  # penalised features that size=None tries; more did no better on real cohorts
+_LEAST_SPREAD = 0.01  # of the log-hazards. Where held-out rows show no signal, this keeps the ranking and little else
+
+
+class _Calibration(NamedTuple):
+    slope: float
+    fold_sums: Array  # held-out log-likelihoods, as the teacher's
+
+
+def fit_signature(
+    X: Features | ColumnShard,
+    outcome: Outcome,
+    size: int | None = 10,
+    *,
+    folds: Folds = 5,
+    seed: int = 0,
+    groups: Values | None = None,
+    device: Device | None = None,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> CoxModel:
+    """A model of at most `size` features that imitates the best of ridge on all of them and `fit_cv`.
+
+    Ridge teaches, unless `fit_cv` is clearly better on the same folds. A sparse teacher that is small enough is itself
+    the answer. Otherwise features are picked to reproduce the teacher's log-hazards, and the result is scaled to fit
+    held-out rows. The model's `lam` and `cv` are the teacher's, and `metadata["signature"]` names it.
+
+    Args:
+        X, outcome: as in `fit`.
+        size: the most non-zero coefficients, unpenalised ones included. None takes the fewest that score within a
+            standard error of the teacher.
+        folds, seed, groups: as in `fit_cv`.
+        device, progress, options: as in `fit`. The penalty is the sparse teacher's.
+    """
+    matrix = open_matrix(X, device)
+    with matrix.together():
+        size = None if size is None else count("size", size)
+        problem = make_problem(matrix, outcome, **options)
+        assigned = assign_folds(problem.outcome, folds, groups, seed)
+        bar = "fit_signature" if progress else None
+        penalties = penalties_to_try(problem.settings.penalty, options.get("gamma"), None)
+        board = score_grid(problem, assigned, penalties, "likelihood", bar)
+        sparse = Teacher("sparse", board, matrix.agreed(board.result("steady")))
+        sets = [_unpenalised_set(solver) for solver in sparse.solvers]
+        if size is not None and len(sets[0]) >= size:
+            raise ValueError(
+                f"size={size} counts the {len(sets[0])} unpenalised columns too, and leaves none. Raise it."
+            )
+        ridge = ridge_teacher(sets[0], assigned, bar)
+        teacher = sparse if matrix.agreed(operator.gt(*board.lead(sparse.fold_sums, ridge.fold_sums))) else ridge
+        model = _distil(teacher, sets, size)
+    model.metadata["signature"] = {"teacher": teacher.name}
+    return model
+
+
+def _unpenalised_set(solver: PathSolver) -> WorkingSet:
+    working = WorkingSet(solver.problem, solver.set.scan)
+    working.add_unpenalised()
+    return working
+
+
+def _distil(teacher: Teacher, sets: list[WorkingSet], size: int | None) -> CoxModel:
+    matrix = sets[0].problem.matrix
+    own_size = np.count_nonzero(teacher.coef(teacher.board.whole)) if teacher.name == "sparse" else np.inf
+    if size is not None and own_size <= size:
+        return chosen_model(teacher.board, teacher.result)
+    pairs = zip(teacher.solvers, sets, strict=True)
+    students = [
+        Student(working, teacher.scores(solver), _allowed(teacher, solver, working)) for solver, working in pairs
+    ]
+    grow_together(students, size or len(sets[0]) + _LARGEST)
+    last = len(students[0].steps) - 1
+    if not last:
+        warn("No feature or group fits in the signature. Raise size.", EmptyModelWarning)
+    tried = {}
+    for step in range(1, last + 1) if size is None and last else [last]:
+        tried[step] = matrix.agreed(_calibrate(teacher, students, step))
+        if size is None and operator.le(*teacher.board.lead(teacher.fold_sums, tried[step].fold_sums)):
+            break
+    else:
+        if size is None and teacher.name == "sparse":
+            return chosen_model(teacher.board, teacher.result)
+        step = max(tried, key=lambda each: tried[each].fold_sums.sum())
+    return _as_model(teacher, students[0], step, tried[step].slope)
+
+
+def _allowed(teacher: Teacher, solver: PathSolver, working: WorkingSet) -> Array:
+    """A sparse teacher's student picks among its features."""
+    matrix = working.problem.matrix
+    allowed = np.full(matrix.n_columns, teacher.name != "sparse")
+    if teacher.name == "sparse":
+        allowed[solver.set.index[teacher.coef(solver).nonzero()[0]]] = True
+    return allowed[matrix.begin : matrix.begin + matrix.width]
+
+
+def _calibrate(teacher: Teacher, students: list[Student], step: int) -> _Calibration:
+    """A student is on its teacher's scale. Its own slope comes from the rows that each fold's student has not seen."""
+    whole, *parts = students
+    problem = whole.set.problem
+    assigned = teacher.board.assigned
+    scores = np.array([student.scores(step) for student in parts])
+    unpenalised = problem.by_row(whole.set.store.dense(np.flatnonzero(whole.set.factor == 0)))
+    held_out = np.column_stack([scores[assigned, np.arange(len(assigned))], *unpenalised])
+    strata = columns_of(problem.outcome).strata
+    event, time, start, _, weight, _ = arguments_of(problem.outcome)
+    by_fold = Outcome(
+        event, time, start, assigned + len(parts) * (0 if strata is None else strata), weight, timefix=False
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the teacher's fit has named any fault of the unpenalised columns
+        refit = fit(held_out, by_fold, 0, ties=problem.settings.ties, offset=problem.offset, progress=False)
+    slope, *others = refit.coef.tolist() if refit.status == "converged" else [1.0] + [0.0] * len(unpenalised)
+    spread = np.sqrt(problem.shares @ whole.scores(step) ** 2)
+    slope = max(slope, _LEAST_SPREAD / spread) if spread else 0.0
+    rest = np.array(others) @ unpenalised + problem.offset
+    sums = [
+        part.set.problem.engine.summed_loss(eta)[0] - problem.engine.summed_loss(eta)[0]
+        for part, eta in zip(parts, slope * scores + rest, strict=True)
+    ]
+    return _Calibration(slope, np.array(sums))
+
+
+def _as_model(teacher: Teacher, student: Student, step: int, slope: float) -> CoxModel:
+    """The unpenalised columns are fitted around the signature."""
+    working = student.set
+    problem = working.problem
+    coef = working.padded([slope * student.steps[step]])[0]
+    free = np.flatnonzero(working.factor == 0)
+    sub = working.subproblem(free)._replace(offset=working.log_hazard(coef)[problem.sets.rows])
+    solution = problem.engine.refit(sub, np.zeros(len(free))).solutions()[0] if len(free) else teacher.board.whole.null
+    coef[free] = solution.coef
+    solution = solution._replace(coef=coef)
+    lam = teacher.result.lams[teacher.result.lam_index]
+    model = make_model(working, LASSO, lam, solution, solution, method="signature", cv=teacher.result)
+    warn_if_unconverged(model)
+    return model

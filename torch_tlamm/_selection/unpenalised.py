@@ -1,0 +1,70 @@
+"""What can go wrong with columns that have no penalty: they repeat each other, or separate a fold's events."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._cox.outcome import columns_of
+from .._inputs import Array, listing, to_numpy, to_tensor
+from .._solver import stopping
+from .._solver.engines.base import MAX_NEWTON
+from .._solver.path.rounds import open_solvers
+from .._solver.path.solver import PathSolver
+from .._solver.path.working_set import WorkingSet
+from .._warnings import warn
+
+_ALIASED = 1e-9  # share of a column's variance that the columns before it leave unexplained
+_JITTER = 1e-13
+
+
+def warn_if_aliased(working: WorkingSet, lam: float) -> None:
+    problem = working.problem
+    free = np.flatnonzero(working.factor * lam == 0)
+    if not 0 < len(free) <= MAX_NEWTON:
+        return
+    free = free[working.index[free].argsort()]
+    rows = problem.sets.rows
+    columns = to_tensor(working.store.dense(free)[:, : len(rows)] / working.spread[free, None])
+    strata = columns_of(problem.outcome).strata
+    codes = to_tensor(
+        np.zeros(len(rows), np.intp) if strata is None else np.unique(strata[rows], return_inverse=True)[1]
+    )
+    sizes = codes.bincount()
+    means = columns.new_zeros(len(free), len(sizes)).index_add_(1, codes, columns) / sizes
+    columns -= means[:, codes]
+    gram = columns @ columns.T / len(rows)
+    gram.diagonal().add_(_JITTER * len(free))
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    unexplained = to_numpy(factor.diagonal().square())
+    aliased = np.union1d(np.flatnonzero(unexplained[: int(failed) or None] < _ALIASED), np.arange(int(failed))[-1:])
+    if len(aliased):
+        warn(
+            f"The unpenalised columns {_names(working, free[aliased])} are aliased: each is a linear combination of "
+            f"earlier ones{'' if strata is None else ' and the strata'}, so their coefficients are not unique. Drop them."
+        )
+
+
+def without_separating_columns(solver: PathSolver, fold: int) -> PathSolver:
+    """A fold can lack all the events of a rare column. It is then fitted without that column."""
+    while solver.null.status == stopping.DIVERGED:
+        working = solver.set
+        problem = solver.problem
+        held = np.arange(len(solver.null.coef))
+        culprit = (np.ptp(working.store.dense(held), axis=1) * np.abs(solver.null.coef)).argmax(keepdims=True)
+        warn(
+            f"In fold {fold}, the unpenalised column {_names(working, culprit)} separates the events, and is left out."
+        )
+        assert problem.settings.factors is not None
+        factors = problem.settings.factors.copy()
+        factors[working.index[culprit]] = np.inf
+        (solver,) = open_solvers([replace(problem, settings=replace(problem.settings, factors=factors))])
+        solver.alone = False
+    return solver
+
+
+def _names(working: WorkingSet, held: Array) -> str:
+    """A whitened column stands for its whole factor."""
+    matrix = working.problem.matrix
+    sources = matrix.sources
+    return listing(list(dict.fromkeys(sources[j] if sources else j for j in working.index[held])))

@@ -1,0 +1,133 @@
+"""Checks of a fitted model: residuals, the proportional-hazards test and robust errors, as in R's `survival`.
+
+They are taken at the model's own coefficients and over its selected features, in the order of `model.support`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+from torch import Tensor
+
+from ._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, mass_of, require_outcome, restricted
+from ._cox.residuals import Residuals
+from ._inputs import Array, choice, finite_vector, refuse_rows, to_numpy, to_tensor
+from ._labels import index_of
+from ._model.model import CoxModel, estimate_of, selected_features
+from ._types import Features, Values
+from .metrics._censoring import kaplan_meier
+
+__all__ = ["proportional_hazards", "residuals", "robust_covariance"]
+
+_KINDS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld")
+
+
+def residuals(
+    model: CoxModel, X: Features, outcome: Outcome, kind: str = "martingale", *, offset: Values | None = None
+) -> Tensor:
+    """Residuals as R's `residuals.coxph` gives them by default, and so not multiplied by the case weights.
+
+    Args:
+        model: a fitted model.
+        X: the features, as for `model.predict`.
+        outcome: the rows' outcome.
+        kind: "martingale" or "deviance" give (rows,), and "score" gives (rows, selected features). "schoenfeld" and
+            "scaled_schoenfeld" give (events, selected features), by stratum, then time, then row.
+        offset: as in the fit.
+    """
+    found = _residuals(model, X, outcome, offset)
+    if choice("kind", kind, _KINDS) in ("schoenfeld", "scaled_schoenfeld"):
+        return to_tensor(_by_event(model, found, scaled=kind != "schoenfeld").values)
+    return to_tensor(np.ascontiguousarray(getattr(found, kind)().T))
+
+
+def proportional_hazards(
+    model: CoxModel, X: Features, outcome: Outcome, *, offset: Values | None = None
+) -> pd.DataFrame:
+    """R's `cox.zph`: score tests for coefficients that change along the Kaplan-Meier transform of time.
+
+    The score is adjusted for the coefficients' own, which is 0 only in an unpenalised fit.
+
+    Args:
+        model, X, outcome, offset: as in `residuals`.
+
+    Returns:
+        "statistic", "df" and "p" for each selected feature, then for all together as "GLOBAL".
+    """
+    found = _residuals(model, X, outcome, offset)
+    covariance = _identified(found.covariance())
+    trend = _transformed_times(found)
+    trend -= trend.mean()
+    schoenfeld = found.schoenfeld() * found.event_weights
+    mixed = found.information(trend)
+    score = schoenfeld @ trend - mixed @ covariance @ schoenfeld.sum(1)
+    variance = found.information(trend**2) - mixed @ covariance @ mixed
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = np.append(score**2 / variance.diagonal(), score @ np.linalg.pinv(variance, hermitian=True) @ score)
+    freedom = np.append(np.ones(len(score), dtype=int), len(score))
+    index = pd.Index([*estimate_of(model).selected_names, "GLOBAL"], name="feature")
+    return pd.DataFrame({"statistic": statistic, "df": freedom, "p": chi2.sf(statistic, freedom)}, index=index)
+
+
+def robust_covariance(
+    model: CoxModel, X: Features, outcome: Outcome, clusters: Values | None = None, *, offset: Values | None = None
+) -> Tensor:
+    """The sandwich covariance of the selected features' coefficients, as R's `coxph(robust=TRUE)`.
+
+    Args:
+        model, X, outcome, offset: as in `residuals`.
+        clusters: a label for each row. By default the outcome's subjects, or else the rows.
+    """
+    return to_tensor(_identified(_residuals(model, X, outcome, offset).sandwich(clusters)))
+
+
+class _ByEvent(NamedTuple):
+    times: Array
+    values: Array
+
+
+def scaled_schoenfeld_by_time(model: CoxModel, X: Features, outcome: Outcome, offset: Values | None) -> _ByEvent:
+    """For `plots.schoenfeld`."""
+    return _by_event(model, _residuals(model, X, outcome, offset), scaled=True)
+
+
+def _residuals(model: CoxModel, X: Features, outcome: Outcome, offset: Values | None) -> Residuals:
+    columns = to_numpy(selected_features(model, X)).astype(np.float64)
+    if len(columns) != len(require_outcome(outcome)):
+        raise ValueError(f"X has {len(columns)} rows but the outcome has {len(outcome)}.")
+    refuse_rows(~np.isfinite(columns).all(1), "A selected feature is NaN or infinite", "Drop or impute those rows.")
+    outcome = in_order_of(outcome, index_of(X))
+    log_hazard = columns @ estimate_of(model).values
+    if offset is not None:
+        log_hazard += finite_vector("offset", by_rows_of(outcome, "offset", offset), len(outcome))
+    elif estimate_of(model).has_offset:
+        raise ValueError("The model was fitted with an offset, which its residuals depend on. Pass offset=.")
+    return Residuals(outcome, model.ties, log_hazard, columns.T)
+
+
+def _by_event(model: CoxModel, found: Residuals, scaled: bool) -> _ByEvent:
+    rows = found.event_rows
+    _, time, _, strata, _, _ = columns_of(found.outcome)
+    order = np.lexsort((rows, time[rows], np.zeros(len(rows)) if strata is None else strata[rows]))
+    values = found.schoenfeld().T[order]
+    if scaled:
+        values = values @ _identified(found.covariance()) * found.event_weights.sum() + estimate_of(model).values
+    return _ByEvent(time[rows[order]], values)
+
+
+def _transformed_times(found: Residuals) -> Array:
+    """By event: one less the Kaplan-Meier curve just before it, without weights or strata."""
+    event, time, start = columns_of(found.outcome)[:3]
+    plain = restricted(Outcome(event, time, start, timefix=False), mass_of(found.outcome) > 0)
+    times, survival = kaplan_meier(plain)
+    return 1 - np.append(1.0, survival)[times.searchsorted(time[found.event_rows])]
+
+
+def _identified(covariance: Array) -> Array:
+    if np.isnan(covariance).any():
+        raise ValueError(
+            "The selected features are aliased on these rows, or outnumber what the events can tell apart. Check a "
+            "sparser model."
+        )
+    return covariance
