@@ -15,6 +15,7 @@ from torch_tlamm.data._simulate import draw_outcome
 NAMES = ("300x2400", "400x800-ar", "table", "500x20000", "1000x100000", "50000x200", "start-stop", "sparse")
 FOR_DEFAULT_CALLS = ("table", "500x20000", "2000x5000", "20000x300")
 GAMMA = 3.0
+GROUP = 4  # neighbouring columns
 
 
 @dataclass
@@ -35,7 +36,17 @@ class Problem:
         largest = np.abs(self.gradients(np.zeros((1, p)), "efron")).max()
         path, deep = np.geomspace(largest, one, 50), np.geomspace(largest, largest / 10, 50)
         single = np.array([one])
-        return {"lasso": single, "mcp": single, "path": path, "deep": deep, "mcp_path": path, "cv": path}
+        top = group_norms(self.gradients(np.zeros((1, p)), "efron")).max() / math.sqrt(GROUP)
+        groups = np.geomspace(top, top / 4, 50)
+        return {
+            "lasso": single,
+            "mcp": single,
+            "path": path,
+            "deep": deep,
+            "mcp_path": path,
+            "cv": path,
+            "groups": groups,
+        }
 
     def gradients(self, coefs: np.ndarray, ties: str) -> np.ndarray:
         weight = np.ones(len(self.time)) if self.weight is None else self.weight
@@ -46,6 +57,11 @@ class Problem:
         """The largest KKT residual over all columns and lams."""
         gradient, slope = self.gradients(coefs, ties), np.maximum(lams[:, None] - np.abs(coefs) / gamma, 0)
         return float(np.where(coefs == 0, np.abs(gradient) - slope, np.abs(gradient + slope * np.sign(coefs))).max())
+
+    def group_kkt(self, coefs: np.ndarray, lams: np.ndarray) -> float:
+        gradient, norms, l1 = self.gradients(coefs, "efron"), group_norms(coefs), lams[:, None] * math.sqrt(GROUP)
+        pull = l1 * coefs / np.maximum(norms, 1e-300).repeat(GROUP, 1)
+        return float((group_norms(gradient + pull) - l1 * (norms == 0)).max())
 
     def _residual(self, eta: np.ndarray, weight: np.ndarray, ties: str) -> np.ndarray:
         residual, strata = np.zeros(len(eta)), np.zeros(len(eta)) if self.strata is None else self.strata
@@ -70,7 +86,11 @@ class Problem:
     def write(self, folder: Path) -> None:
         """Raw little-endian arrays, which R reads as easily as NumPy."""
         arrays = {name: getattr(self, name) for name in ("event", "time", "start", "strata", "weight")}
-        arrays |= {"shape": np.array(self.X.shape), **{f"lams_{job}": lams for job, lams in self.lams().items()}}
+        arrays |= {
+            "shape": np.array(self.X.shape),
+            "group": np.array([GROUP]),
+            **{f"lams_{job}": lams for job, lams in self.lams().items()},
+        }
         if sparse.issparse(self.X):
             arrays |= {"data": self.X.data, "indices": self.X.indices, "indptr": self.X.indptr}
         else:
@@ -78,6 +98,10 @@ class Problem:
         for name, values in arrays.items():
             if values is not None:
                 np.ascontiguousarray(values, dtype="<f8").tofile(folder / name)
+
+
+def group_norms(values: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(values.reshape(len(values), -1, GROUP), axis=2)
 
 
 def read_cohort(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

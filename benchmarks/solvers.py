@@ -19,6 +19,7 @@ JOBS = {
     "deep": "deep path",
     "mcp_path": "MCP path",
     "cv": "5-fold CV",
+    "groups": "group Lasso path",
 }
 DEFAULT_CALLS = {  # with nothing set. The peers' own default CV is a Lasso's.
     "default_cv": "default CV",
@@ -47,7 +48,7 @@ OURS = [
     Solver("torch path", "ours", tuple(JOBS)),
 ]
 PEERS = [
-    Solver("adelie", "adelie", (*LASSO_JOBS, "cv", "default_cv"), "FC", (1, CORES)),
+    Solver("adelie", "adelie", (*LASSO_JOBS, "groups", "cv", "default_cv"), "FC", (1, CORES)),
     Solver("skglm", "skglm", (*LASSO_JOBS, "mcp"), "FC", (1, CORES), cannot=("start-stop",)),
     Solver("sksurv", "sksurv", LASSO_JOBS, "FC", ties="breslow", cannot=("start-stop", "sparse")),
     Solver("glmstar", "glmstar", (*LASSO_JOBS, "default_cv"), "FC"),

@@ -52,7 +52,9 @@ def try_settings(
                 continue
             worker.ask("write", file := folder.parent / "coefs")
             coefs = np.fromfile(file).reshape(-1, problem.X.shape[1])
-            if len(coefs):
+            if job == "groups":
+                cell.kkt = problem.group_kkt(coefs, lams[job][: len(coefs)])
+            elif len(coefs):
                 gamma = problems.GAMMA if job.startswith("mcp") else math.inf
                 cell.kkt = problem.kkt(coefs, lams[job][: len(coefs)], gamma, solver.ties)
             cell.short = len(lams[job]) - len(coefs) if job != "cv" else 0

@@ -47,6 +47,8 @@ def ours(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
         call = {"default_path": tl.fit_path, "default_ic": tl.fit_ic}.get(job, tl.fit_cv)
         return list, call(data["X"], outcome, **({"penalty": "lasso"} if "lasso" in job else {})).n_passes
     options = {"penalty": "mcp" if job.startswith("mcp") else "lasso", "device": device}
+    if job == "groups":
+        options["feature_groups"] = np.arange(data["X"].shape[1]) // int(data["group"][0])
     if job == "cv":
         return list, tl.fit_cv(data["X"], outcome, lams=lams, **options).n_passes
     if len(lams) == 1:
@@ -69,6 +71,8 @@ def adelie(data: Data, job: str, lams: np.ndarray, threads: int) -> Fit:
     if job == "cv":
         ad.cv_grpnet(X, glm, min_ratio=lams[-1] / lams[0], lmda_path_size=len(lams), n_folds=5, seed=0, **options)
         return list, 0
+    if job == "groups":  # tight enough to come near our KKT residual
+        options |= {"groups": np.arange(0, data["X"].shape[1], int(data["group"][0])), "tol": 1e-10, "irls_tol": 1e-9}
     state = ad.grpnet(X, glm, lmda_path=lams, **options)
     return state.betas.toarray, 0
 

@@ -84,6 +84,18 @@ def select_columns(X: Any, index: Array, n_features: int, names: list[str] | Non
     return values[:, to_tensor(index, values.device) if isinstance(values, torch.Tensor) else index]
 
 
+def select_rows(X: Any, rows: Array) -> Any:
+    """Of the same kind as X."""
+    if hasattr(X, "iloc"):
+        return X.iloc[rows]
+    if is_frame(X):
+        return X[rows]
+    values = as_values(X)
+    if is_sparse(values):
+        return compressed_columns(values)[rows]
+    return values[to_tensor(rows, values.device) if isinstance(values, torch.Tensor) else rows]
+
+
 def _frame_values(frame: Any) -> Any:
     values = frame.to_numpy()
     if values.dtype.kind in "biuf":

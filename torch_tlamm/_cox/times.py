@@ -7,8 +7,9 @@ from .._warnings import warn
 
 _TIMEFIX = float(np.sqrt(np.finfo(np.float64).eps))  # R's tolerance, absolute or relative to the mean time
 _ROUND_OFF = {4: 2e-5, 8: 1e-11}  # relative, by a time's bytes: what a subtraction of two dates can leave
-_WIDER = 100  # chance puts this many times as many gaps within this many times the tolerance...
-_BY_CHANCE = 10  # ...so where there are not even this many times as many, the smallest are no chance
+_WIDER = 100  # chance leaves more gaps up to this many times the tolerance than within it...
+_VARIANTS = 30  # ...unless times are so dense that each would have more spellings than this
+_SINGLE_CHANCE = 3  # fewer pairs than this can meet by chance in float32's few digits
 _COARSE = 2.0**10  # times that are all multiples of its inverse were not rounded
 
 
@@ -51,10 +52,12 @@ def warn_of_near_ties(time: Array, start: Array | None) -> None:
     ordered = np.sort(time if start is None else np.concatenate([time, start]))
     gaps = ordered[1:] - ordered[:-1]
     tolerance = _ROUND_OFF.get(time.itemsize, 0) * ordered[len(ordered) // 2]
-    small = gaps[(gaps <= _WIDER * tolerance) & (gaps > 0)]
-    near = np.count_nonzero(small <= tolerance)
-    is_single_chance = time.itemsize < 8 and near < 3  # float32 has so few digits that two may meet
-    if near * _BY_CHANCE > len(small) and not is_single_chance:
+    near = np.count_nonzero((gaps <= tolerance) & (gaps > 0))
+    if not near or (time.itemsize < 8 and near < _SINGLE_CHANCE):
+        return
+    far = np.count_nonzero(gaps > _WIDER * tolerance)
+    between = np.count_nonzero(gaps > tolerance) - far
+    if between < near <= _VARIANTS * (far + 1):
         warn(
             f"{near} pairs of times differ only by round-off, and count as distinct, not as ties. Pass timefix=True to "
             "Outcome to merge them as R does, or timefix=False to keep them apart."

@@ -21,10 +21,12 @@ from .._warnings import EmptyModelWarning, warn
 from .assemble import make_model, warn_if_unconverged
 from .cv import chosen_model, penalties_to_try, score_grid
 from .folds import Folds, assign_folds
+from .scoreboard import Scoreboard
 from .single import fit
 from .student import Student, grow_together
-from .teachers import Teacher, ridge_teacher
+from .teachers import Teacher, chosen_by, ridge_teacher
 
+_CLEAR = 2.0  # standard errors by which the sparse fit must lead on wide data, where its score is often luck
 _LARGEST = 40  # penalised features that size=None tries; more did no better on real cohorts
 _LEAST_SPREAD = 0.01  # of the log-hazards. Where held-out rows show no signal, this keeps the ranking and little else
 
@@ -32,6 +34,14 @@ _LEAST_SPREAD = 0.01  # of the log-hazards. Where held-out rows show no signal, 
 class _Calibration(NamedTuple):
     slope: float
     fold_sums: Array  # held-out log-likelihoods, as the teacher's
+
+
+class _Signature(NamedTuple):
+    teacher: Teacher
+    student: Student
+    step: int
+    calibration: _Calibration
+    is_as_good: bool  # as its teacher, within a standard error
 
 
 def fit_signature(
@@ -48,7 +58,8 @@ def fit_signature(
 ) -> CoxModel:
     """A model of at most `size` features that imitates the best of ridge on all of them and `fit_cv`.
 
-    Ridge teaches, unless `fit_cv` is clearly better on the same folds. A sparse teacher that is small enough is itself
+    Ridge teaches, unless `fit_cv` is clearly better than ridge's student on the same folds.
+    A sparse teacher that is small enough is itself
     the answer. Otherwise features are picked to reproduce the teacher's log-hazards, and the result is scaled to fit
     held-out rows. The model's `lam` and `cv` are the teacher's, and `metadata["signature"]` names it.
 
@@ -67,16 +78,17 @@ def fit_signature(
         bar = "fit_signature" if progress else None
         penalties = penalties_to_try(problem.settings.penalty, options.get("gamma"), None)
         board = score_grid(problem, assigned, penalties, "likelihood", bar)
-        sparse = Teacher("sparse", board, matrix.agreed(board.result("steady")))
-        sets = [_unpenalised_set(solver) for solver in sparse.solvers]
-        if size is not None and len(sets[0]) >= size:
-            raise ValueError(
-                f"size={size} counts the {len(sets[0])} unpenalised columns too, and leaves none. Raise it."
-            )
-        ridge = ridge_teacher(sets[0], assigned, bar)
-        teacher = sparse if matrix.agreed(operator.gt(*board.lead(sparse.fold_sums, ridge.fold_sums))) else ridge
-        model = _distil(teacher, sets, size)
-    model.metadata["signature"] = {"teacher": teacher.name}
+        sparse = chosen_by("sparse", board, "steady")
+        unpenalised = _unpenalised_set(board.whole)
+        if size is not None and len(unpenalised) >= size:
+            raise ValueError(f"size={size} counts the {len(unpenalised)} unpenalised columns too. Raise it.")
+        signature = _distil(ridge_teacher(unpenalised, assigned, bar), board, size)
+        lead, error = board.lead(sparse.fold_sums, signature.calibration.fold_sums)
+        is_sparse = matrix.agreed(lead > _CLEAR * error * (matrix.n_columns > matrix.n_rows))
+        model = _from_sparse(sparse, size) if is_sparse else _as_model(signature)
+    model.metadata["signature"] = {"teacher": "sparse" if is_sparse else "ridge"}
+    if not len(model.support) > len(unpenalised):
+        warn("No penalised feature or group is in the signature. Raise size.", EmptyModelWarning)
     return model
 
 
@@ -86,29 +98,31 @@ def _unpenalised_set(solver: PathSolver) -> WorkingSet:
     return working
 
 
-def _distil(teacher: Teacher, sets: list[WorkingSet], size: int | None) -> CoxModel:
-    matrix = sets[0].problem.matrix
-    own_size = np.count_nonzero(teacher.coef(teacher.board.whole)) if teacher.name == "sparse" else np.inf
-    if size is not None and own_size <= size:
-        return chosen_model(teacher.board, teacher.result)
-    pairs = zip(teacher.solvers, sets, strict=True)
-    students = [
-        Student(working, teacher.scores(solver), _allowed(teacher, solver, working)) for solver, working in pairs
-    ]
-    grow_together(students, size or len(sets[0]) + _LARGEST)
+def _from_sparse(teacher: Teacher, size: int | None) -> CoxModel:
+    own_size = np.count_nonzero(teacher.coef(teacher.board.whole))
+    if size is None or own_size > size:
+        signature = _distil(teacher, teacher.board, size)
+        if size is not None or signature.is_as_good:
+            return _as_model(signature)
+    return chosen_model(teacher.board, teacher.result)
+
+
+def _distil(teacher: Teacher, board: Scoreboard, size: int | None) -> _Signature:
+    """`board` has the folds' problems on X's own columns."""
+    students = []
+    for solver, own in zip(teacher.solvers, (board.whole, *board.parts), strict=True):
+        working = _unpenalised_set(own)
+        students.append(Student(working, teacher.scores(solver), _allowed(teacher, solver, working)))
+    grow_together(students, size or len(students[0].set) + _LARGEST)
     last = len(students[0].steps) - 1
-    if not last:
-        warn("No feature or group fits in the signature. Raise size.", EmptyModelWarning)
-    tried = {}
+    tried = []
     for step in range(1, last + 1) if size is None and last else [last]:
-        tried[step] = matrix.agreed(_calibrate(teacher, students, step))
-        if size is None and operator.le(*teacher.board.lead(teacher.fold_sums, tried[step].fold_sums)):
-            break
-    else:
-        if size is None and teacher.name == "sparse":
-            return chosen_model(teacher.board, teacher.result)
-        step = max(tried, key=lambda each: tried[each].fold_sums.sum())
-    return _as_model(teacher, students[0], step, tried[step].slope)
+        calibration = board.whole.problem.matrix.agreed(_calibrate(teacher, students, step))
+        is_as_good = operator.le(*board.lead(teacher.fold_sums, calibration.fold_sums))
+        tried.append(_Signature(teacher, students[0], step, calibration, is_as_good))
+        if is_as_good:
+            return tried[-1]
+    return max(tried, key=lambda each: each.calibration.fold_sums.sum())
 
 
 def _allowed(teacher: Teacher, solver: PathSolver, working: WorkingSet) -> Array:
@@ -147,8 +161,9 @@ def _calibrate(teacher: Teacher, students: list[Student], step: int) -> _Calibra
     return _Calibration(slope, np.array(sums))
 
 
-def _as_model(teacher: Teacher, student: Student, step: int, slope: float) -> CoxModel:
+def _as_model(signature: _Signature) -> CoxModel:
     """The unpenalised columns are fitted around the signature."""
+    teacher, student, step, (slope, _), _ = signature
     working = student.set
     problem = working.problem
     coef = working.padded([slope * student.steps[step]])[0]

@@ -8,7 +8,10 @@ from .._cox.outcome import columns_of
 from .._inputs import Array
 from .._solver.path.working_set import WorkingSet
 
-_RIDGE = 0.2  # on columns of variance 1. It spreads a shared signal over several of the features that carry it
+# A teacher of many features for few subjects has errors that a close copy would follow. The student's ridge, on columns
+# of variance 1, makes it spread a strong signal over several of the features that carry it instead.
+_RIDGE_A_RATIO = 0.3  # for each of the teacher's features a subject...
+_MOST_RIDGE = 3.0  # ...up to this
 _JITTER = 1e-10
 
 
@@ -18,12 +21,14 @@ class Student:
     Args:
         working: holds the unpenalised columns, which are allowed for and then left out of the coefficients.
         target: by row.
-        allowed: flags this rank's columns that may join.
+        allowed: flags this rank's columns that may join: those that the teacher uses.
     """
 
     def __init__(self, working: WorkingSet, target: Array, allowed: Array) -> None:
         self.set = working
         self.allowed = allowed
+        ratio = sum(working.problem.matrix.gather(int(allowed.sum()))) / np.count_nonzero(working.problem.shares)
+        self.ridge = min(_RIDGE_A_RATIO * ratio, _MOST_RIDGE)
         self.target = self._within_strata(target[None])[0]
         self.steps: list[Array] = []
         self.residual = self._fit()
@@ -49,7 +54,7 @@ class Student:
         shares = working.problem.shares
         columns = self._within_strata(working.problem.by_row(working.store.dense(slice(None))))
         is_penalised = working.factor > 0
-        ridge = np.diag((_RIDGE * is_penalised + _JITTER) * working.spread**2)
+        ridge = np.diag((self.ridge * is_penalised + _JITTER) * working.spread**2)
         coef = np.linalg.solve(columns * shares @ columns.T + ridge, columns @ (shares * self.target))
         self.steps.append(coef * is_penalised)
         return shares * (self.target - coef @ columns)

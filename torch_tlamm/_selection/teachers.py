@@ -19,29 +19,32 @@ from .cv import score_grid
 from .scoreboard import Scoreboard
 
 # Ridge does best near lam = p / (N * the variance of the true log-hazards), which is seldom outside these.
-_SIGNAL_VARIANCES = np.geomspace(0.01, 10, 10)
-_RIDGE_TOL = 1e-3  # its log-hazards are only a target
+_SIGNAL_VARIANCES = np.array([0.1, 0.3, 1.0, 3.0])
+_USUAL = 2  # the variance 1. More shrinkage can score better, but ranks no better, and a student is rescaled anyway
+_RIDGE_TOL = 1e-4  # its log-hazards are only a target
 
 
 class Teacher(NamedTuple):
     name: str
     board: Scoreboard
-    result: CVResult
+    result: CVResult  # whose chosen cell teaches
+    fold_sums: Array  # its best held-out log-likelihoods
 
     @property
     def solvers(self) -> list[PathSolver]:
         """For all rows, then for each fold."""
         return [self.board.whole, *self.board.parts]
 
-    @property
-    def fold_sums(self) -> Array:
-        return self.board.sums[:, self.result.gamma_index, self.result.lam_index]
-
     def coef(self, solver: PathSolver) -> Array:
         return solver.paths[self.result.gamma_index].solved[self.result.lam_index].coef
 
     def scores(self, solver: PathSolver) -> Array:
         return solver.set.log_hazard(self.coef(solver)) - solver.problem.offset
+
+
+def chosen_by(name: str, board: Scoreboard, rule: str) -> Teacher:
+    result = board.whole.problem.matrix.agreed(board.result(rule))
+    return Teacher(name, board, result, board.sums[:, result.gamma_index, result.lam_index])
 
 
 def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teacher:
@@ -53,17 +56,19 @@ def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teac
     if matrix.n_columns > matrix.n_rows:
         axes, lengths = principal_axes(matrix, working.scan.mean, multiplier, torch.float32)
         problem = _on_columns(working, axes * lengths[:, None])
-    settings = replace(problem.settings, penalty=LASSO, l1_ratio=0.0, tol=_RIDGE_TOL, groups=None)
+    settings = replace(problem.settings, penalty=LASSO, l1_ratio=0.0, groups=None)
     lams = variance / len(problem.sets.rows) / _SIGNAL_VARIANCES
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of unpenalised columns, which the sparse teacher has named
         board = score_grid(replace(problem, settings=settings), assigned, [LASSO], "likelihood", bar, lams=lams)
-    return Teacher("ridge", board, matrix.agreed(board.result("best")))
+    best = chosen_by("ridge", board, "best")
+    index = min(max(best.result.lam_index, _USUAL), board.filled[0] - 1)
+    return best._replace(result=replace(best.result, lam_index=index))
 
 
 def _on_columns(working: WorkingSet, components: Array) -> Problem:
     problem: Problem = working.problem
     columns = np.concatenate([problem.by_row(working.store.dense(slice(None))), components])
     factors = np.append(np.zeros(len(working)), np.ones(len(components)))
-    settings = replace(problem.settings, factors=factors, standardize=False, group_names=None)
+    settings = replace(problem.settings, factors=factors, standardize=False, tol=_RIDGE_TOL, group_names=None)
     return replace(problem, matrix=open_matrix(columns.T), settings=settings)

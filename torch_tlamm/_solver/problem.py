@@ -145,6 +145,8 @@ def make_problem(
         raise ValueError(f"X has {matrix.n_rows} rows but the outcome has {len(outcome)}.{hint}")
     if not matrix.n_columns:
         raise ValueError("X has no columns. Pass at least one feature.")
+    if len(outcome) and not total_mass_of(outcome):
+        raise ValueError("Every weight is zero, so there are no events to fit. Give some rows a weight above zero.")
     if not len(risk_sets_of(outcome).events):
         raise ValueError("The outcome has no events, so there is nothing to fit. Check that 1 or True marks an event.")
     settings = Settings(

@@ -1,5 +1,6 @@
 """Kaplan-Meier estimates, and the censoring weights that come from them."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,24 @@ def kaplan_meier(outcome: Outcome, *, reverse: bool = False) -> tuple[Array, Arr
 
     `reverse` estimates the censoring distribution, with an event taken to precede a censoring at its time.
     """
+    times, lost, kept = _life_table(outcome, reverse)
+    return times, np.divide(kept, kept + lost, out=np.ones(len(times)), where=lost > 0).cumprod()
+
+
+def kaplan_meier_band(outcome: Outcome, level: float) -> tuple[Array, Array, Array, Array]:
+    """Times, survival, and its limits by Greenwood's formula on the log-log scale, with weights scaled to mean 1."""
+    times, survival = kaplan_meier(outcome)
+    _, lost, kept = _life_table(outcome, False)
+    weight = weights_of(outcome)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = np.where(lost > 0, lost / (kept * (kept + lost)), 0).cumsum() * weight[weight > 0].mean()
+        power = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / -np.log(survival))
+        inside = (survival > 0) & (survival < 1)
+        return times, survival, *(np.where(inside, survival**each, survival) for each in (power, 1 / power))
+
+
+def _life_table(outcome: Outcome, reverse: bool) -> tuple[Array, Array, Array]:
+    """Distinct times, and the weight that is lost and kept at each."""
     event, time, start = columns_of(outcome)[:3]
     weight = weights_of(outcome)
     present = weight > 0
@@ -43,7 +62,7 @@ def kaplan_meier(outcome: Outcome, *, reverse: bool = False) -> tuple[Array, Arr
         entering = np.bincount(times.searchsorted(start[present], "right"), weight[present], len(times) + 1)
         beyond = np.maximum(beyond - entering[:0:-1].cumsum()[::-1], 0)
     lost, kept = (censored, beyond) if reverse else (events, beyond + censored)
-    return times, np.divide(kept, kept + lost, out=np.ones(len(times)), where=lost > 0).cumprod()
+    return times, lost, kept
 
 
 class Censoring:
