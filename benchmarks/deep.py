@@ -26,7 +26,7 @@ from comparison import LR, DenseHead, train
 from deep_mlp import WIDTH, draw
 
 BATCH = 256
-SHARES = (0.03, 0.1, 0.3)
+SHARES = (0.05, 0.2, 0.5)
 
 
 class Clock(pl.Callback):

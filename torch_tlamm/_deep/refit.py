@@ -22,7 +22,7 @@ from .._solver.path.rounds import open_solvers
 from .._solver.problem import MAX_ITER, make_problem
 from .cohort import Cohort
 
-LAM_SHARE = 0.1  # of the smallest lam that empties the head, for features that move. benchmarks/deep.py measures it
+LAM_SHARE = 0.2  # of the smallest lam that empties the head, for features that move. benchmarks/deep.py measures it
 _PENALTY_KEYS = ("penalty", "gamma", "l1_ratio", "penalty_factor")
 _LEAST_TOL = 1e-12
 

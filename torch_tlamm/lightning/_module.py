@@ -67,7 +67,7 @@ class CoxModule(CoxNetwork):
     Args:
         in_features: the width of the encoder's output, or of X without one. If None, it is taken from the data module.
         lam: the penalty's strength. If None, fixed features get `fit_cv`'s lam and gamma, and a learning encoder gets
-            a tenth of the lam that would empty the head, anew at each refit.
+            a fifth of the lam that would empty the head, anew at each refit.
         penalty: "mcp", "scad" or "lasso".
         gamma: as in `TLAMMOptimizer`.
         encoder: maps inputs to (rows, in_features), or with a mask to (subjects, steps, in_features).
