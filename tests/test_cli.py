@@ -122,7 +122,7 @@ def test_a_config_in_a_legacy_code_page_is_told_to_use_utf8(run, tmp_path, comma
 
 def test_a_damaged_checkpoint_is_not_blamed_on_the_config(tmp_path):
     (tmp_path / "bad.ckpt").write_bytes(b"\x80\x02X\x02\x00\x00\x00\xff\xfe.")  # a pickled string that is not UTF-8
-    with pytest.raises(AssertionError, match=r"torch-tlamm: error: (?!The config)"):
+    with pytest.raises(AssertionError, match=r"torch-tlamm: error: The checkpoint bad.ckpt is damaged"):
         train("linear", tmp_path, "--ckpt_path", "bad.ckpt")
 
 

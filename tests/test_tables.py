@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_tlamm._tables import reader
+from torch_tlamm._tables import room
 from torch_tlamm._tables.cohort import read_cohort
 from torch_tlamm._tables.spec import TableSpec
 from torch_tlamm.lightning import SurvivalDataModule
@@ -145,7 +145,7 @@ def test_dropping_and_imputing(tmp_path):
     np.testing.assert_array_equal(read(tmp_path, content, missing="drop", na_values="N.D.").X, rest)
     assert read(tmp_path, content, missing="impute", na_values="n.d.").X[4, 0] == np.median(rest[:, 0])
     assert read(tmp_path, with_cell("time", ""), missing="impute").notes == [
-        "Dropped 1 of 30 rows with missing values."
+        "Dropped 1 of 30 rows with missing values: time (1)."
     ]
 
 
@@ -164,7 +164,7 @@ def test_joining_a_second_table(turned, tmp_path):
 
 
 def test_a_table_too_large_is_refused_after_its_first_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "available_memory", lambda: 10**7)
+    monkeypatch.setattr(room, "available_memory", lambda: 10**7)
     content = "time,event,a\n" + "1.5,1,2.5\n" * 400_000 + "a broken last row\n"
     with pytest.raises(ValueError, match="memory-mapped"):
         read(tmp_path, content)

@@ -76,6 +76,8 @@ def select_columns(X: Any, index: Array, n_features: int, names: list[str] | Non
         if missing:
             raise ValueError(f"X lacks the model's features {listing(missing)}. Add them, under those names.")
         return as_values(X[[present[names[j]] for j in index]]) if len(index) else np.empty((len(X), 0))
+    if hasattr(X, "read_columns"):
+        return X.read_columns(index)
     values = as_values(X)
     if values.shape[1] != n_features:
         raise ValueError(f"X has {values.shape[1]} columns, but the model was fitted on {n_features}.")

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 PENALTIES = tuple(each.name for each in iter_modules([os.path.join(os.path.dirname(__file__), "_penalty", "formulas")]))
 
+PLOT_FORMATS = ("png", "pdf", "svg")
+
 
 class Option(NamedTuple):
     help: str
@@ -17,7 +19,7 @@ class Option(NamedTuple):
 
 
 FILE_OPTIONS = {
-    "table": Option("a CSV, TSV (either may be gzipped), Parquet or xlsx file"),
+    "table": Option("a table: CSV, TSV, Parquet, xlsx, GEO series matrix, GCT, Stata, SPSS, SAS, h5ad or PLINK bed"),
     "outcomes": Option("a second table with the outcome and clinical columns, joined on --id"),
     "id": Option("the column of sample names (default: the first column, where one is needed)"),
     "transpose": Option("the table is features x samples (found by itself with --outcomes)", bool, default=False),
@@ -25,10 +27,13 @@ FILE_OPTIONS = {
     "na_values": Option("further words that mean a missing value", list),
     "encoding": Option("the text encoding, such as cp1250, if it is not Unicode"),
     "decimal": Option("the decimal mark, if the file leaves it in doubt", choices=(".", ",")),
-    "sheet": Option("the xlsx sheet, if there are several"),
+    "sheet": Option("the xlsx sheet or the file in a zip, if there are several"),
 }
-DATA_OPTIONS = {
-    "time": Option("the column of follow-up times"),
+OUTCOME_OPTIONS = {
+    "time": Option("the column of follow-up times; of several, each row uses the first that it has", list),
+    "origin": Option("the column of dates at which follow-up began; --time and --start are then dates"),
+    "date_format": Option("how dates are written, such as %d/%m/%Y, if the file leaves it in doubt"),
+    "timefix": Option("merge times that differ only by round-off", bool, default=False),
     "event": Option("the column that says whether follow-up ended in an event"),
     "event_value": Option("the values that mean an event; any other means censored", list),
     "start": Option("the column of entry times, for start-stop rows"),
@@ -36,14 +41,28 @@ DATA_OPTIONS = {
     "weight": Option("the column of case weights"),
     "subject": Option("the column that ties rows to a subject"),
     "offset": Option("a column added to the log-hazard as it is"),
+}
+DATA_OPTIONS = {
+    **OUTCOME_OPTIONS,
     "ignore": Option("columns to leave out", list),
+    "keep": Option("use only these columns as features: names, patterns such as 'ENSG*', or files of them", list),
+    "keep_file": Option("a file with such names, one a line"),
     "unpenalised": Option("columns that always stay in the model", list),
     "categorical": Option("columns to dummy-code whatever they hold", list),
     "covariates": Option("columns of the --outcomes table to use as features", list),
 }
 MODEL_OPTIONS = {
     "penalty": Option("the penalty", choices=PENALTIES, default="mcp"),
-    "selection": Option("cv predicts best, ic finds the true features best", choices=("cv", "ic"), default="cv"),
+    "selection": Option(
+        "cv tunes for prediction, signature is for many weak genes, ic finds strong true features",
+        choices=("cv", "ic", "signature"),
+        default="cv",
+    ),
+    "size": Option("the most features in a signature; 0 chooses", int, default=10),
+    "most_variable": Option("use only so many features, those of largest variance", int),
+    "groups": Option("a file with a column's name and its group on each line; a group is selected whole"),
+    "group_factors": Option("select all levels of a text column together", bool, default=False),
+    "weights_are": Option("what --weight means to --selection ic", choices=("counts", "sampling")),
     "lam": Option("a fixed penalty strength, in place of --selection", float),
     "gamma": Option("a fixed concavity parameter", float),
     "l1_ratio": Option("the share of lam that is not ridge", float, default=1.0),
@@ -76,7 +95,8 @@ def checked_settings(settings: Any, options: dict[str, Option]) -> dict[str, Any
 
 def _converted(name: str, value: Any, option: Option) -> Any:
     if option.kind is list:
-        return [str(each) for each in (value if isinstance(value, list | tuple) else [value])]
+        items = value if isinstance(value, list | tuple) else [value]
+        return [_converted(name, str(each), option._replace(kind=str)) for each in items]
     try:
         if isinstance(value, list | dict) or isinstance(value, bool) != (option.kind is bool):
             raise ValueError

@@ -54,7 +54,7 @@ class Evaluation:
     def __repr__(self) -> str:
         source = "on the validation cohort" if self.folds is None else f"in {len(self.models)} outer folds"
         lines = [
-            f"Concordance {self.concordance:.3f} (95% interval {self.interval[0]:.3f} to {self.interval[1]:.3f}) {source}"
+            f"Held-out concordance {self.concordance:.3f} (95% interval {self.interval[0]:.3f} to {self.interval[1]:.3f}) {source}"
         ]
         if self.by_time is not None:
             lines.append(self.by_time.to_string(float_format="{:.3f}".format))

@@ -2,13 +2,19 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
+from . import messages
 from .arguments import parse
+
+_SIGNALLED = 128  # a shell adds the signal's number to this
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,10 +22,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end the run
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = messages.show_warning
+        messages.warnings_so_far.clear()
         try:
             command, settings = ("train", words[1:]) if words[:1] == ["train"] else parse(words)
-            import_module(f".{command}", __name__).run(settings)
+            with nullcontext() if command == "train" else _ending_cleanly():
+                import_module(f".{command}", __name__).run(settings)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
@@ -29,9 +37,22 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"torch-tlamm: error: {str(error) or type(error).__name__}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            return 130
+            return _SIGNALLED + signal.SIGINT
     return 0
 
 
-def _show_warning(message: Any, *where: Any, **more: Any) -> None:
-    print(f"torch-tlamm: warning: {message}", file=sys.stderr)
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """SIGTERM unwinds like Ctrl-C, so that drafts are removed."""
+
+    def stop(number: int, _: object) -> None:
+        raise SystemExit(_SIGNALLED + number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

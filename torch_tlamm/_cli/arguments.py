@@ -5,12 +5,22 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._options import DATA_OPTIONS, FILE_OPTIONS, MODEL_OPTIONS, Option, checked_settings
+from .._options import (
+    DATA_OPTIONS,
+    FILE_OPTIONS,
+    MODEL_OPTIONS,
+    OUTCOME_OPTIONS,
+    PLOT_FORMATS,
+    Option,
+    checked_settings,
+)
 
 _OVERWRITE = {"overwrite": Option("replace an earlier result", bool, default=False)}
+_PLOT_FORMAT = {"plot_format": Option("also write the plots in these formats", list, PLOT_FORMATS)}
+_MODEL = {"model": Option("a model.pt written by fit")}
 _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] = {
     "fit": (
-        "select features from a cohort table; write the model, coefficients and plots",
+        "select features from a cohort table; write the model, coefficients, plots and a report",
         ("table",),
         {
             "columns": DATA_OPTIONS,
@@ -19,6 +29,10 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
             "output": {
                 "out": Option("the folder for the results"),
                 **_OVERWRITE,
+                **_PLOT_FORMAT,
+                "no_evaluate": Option(
+                    "skip the held-out accuracy, which repeats the fit five times", bool, default=False
+                ),
                 "quiet": Option("show no progress bar", bool, default=False),
             },
         },
@@ -27,11 +41,25 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
         "risk scores and survival for the rows of a new table, as CSV",
         ("model", "table"),
         {
-            "files": {"model": Option("a model.pt written by fit"), **FILE_OPTIONS},
+            "files": {**_MODEL, **FILE_OPTIONS},
             "output": {
                 "times": Option("times at which to give survival", list),
                 "out": Option("a file to write, in place of standard output"),
                 **_OVERWRITE,
+            },
+        },
+    ),
+    "evaluate": (
+        "score a model on a validation cohort, and write a report",
+        ("model", "table"),
+        {
+            "columns (by default as in the fit)": OUTCOME_OPTIONS,
+            "files": {**_MODEL, **FILE_OPTIONS},
+            "output": {
+                "times": Option("times for the AUC, Brier score and calibration", list),
+                "out": Option("the folder for the report", default="evaluation"),
+                **_OVERWRITE,
+                **_PLOT_FORMAT,
             },
         },
     ),
@@ -75,6 +103,8 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
     flags = vars(parser.parse_args(words))
     name = flags.pop("command")
     config = flags.pop("config")
+    if flags.get("table") is None and len(flags.get("time") or ()) > 1 and Path(flags["time"][-1]).is_file():
+        flags["table"] = flags["time"].pop()  # as in: fit --time days cohort.csv
     options = {key: option for group in _COMMANDS[name][2].values() for key, option in group.items()}
     settings = {key: option.default for key, option in options.items()}
     settings |= _read_config(config, options) if config else {}
@@ -86,7 +116,7 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
 
 
 def _add(parser: Any, key: str, option: Option, positional: bool) -> None:
-    text = option.help + (
+    text = option.help.replace("%", "%%") + (
         f" (default: {option.default})" if option.default not in (None, False) or key == "seed" else ""
     )
     flag = "--" + key.replace("_", "-")
@@ -95,7 +125,9 @@ def _add(parser: Any, key: str, option: Option, positional: bool) -> None:
     elif option.kind is bool:
         parser.add_argument(flag, action="store_true", default=None, help=text)
     elif option.kind is list:
-        parser.add_argument(flag, nargs="+", action="extend", metavar="X", help=text)
+        parser.add_argument(
+            flag, nargs="+", action="extend", choices=option.choices, metavar=None if option.choices else "X", help=text
+        )
     else:
         parser.add_argument(
             flag, type=option.kind, choices=option.choices, metavar=None if option.choices else "X", help=text

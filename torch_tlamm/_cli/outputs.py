@@ -1,10 +1,12 @@
 """Results on disk: whole or not at all, never over an earlier result unasked, and safe in a spreadsheet."""
 
 import csv
+import errno
 import io
 import os
 import re
 import sys
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -42,22 +44,42 @@ def write_csv(file: Path | None, header: Sequence[str], rows: Iterable[Sequence[
 
 def refuse_earlier(files: Iterable[Path], overwrite: bool) -> None:
     for file in files:
-        if file.is_dir():
+        if os.path.isdir(file):
             raise ValueError(f"{file} is a folder. Name a file.")
-        if file.exists() and not overwrite:
+        if os.path.exists(file) and not overwrite:
             raise ValueError(f"{file} already exists. Choose another place, or pass --overwrite to replace it.")
+
+
+def refuse_unwritable(file: Path) -> None:
+    with _writing(file):
+        tempfile.TemporaryFile(dir=file.absolute().parent).close()
+
+
+def settings_used(settings: dict[str, Any]) -> dict[str, Any]:
+    """As a config would give them."""
+    used = {key: value for key, value in settings.items() if value is not None and key not in ("out", "overwrite")}
+    return used | ({"time": used["time"][0]} if len(used.get("time", ())) == 1 else {})
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = "its folder does not exist or cannot be made" if error.errno == errno.ENOENT else error.strerror
+        raise ValueError(f"Cannot write to {target}: {reason}. Choose another place with --out.") from None
 
 
 @contextmanager
 def staged_folder(folder: Path, ours: Sequence[str]) -> Iterator[Path]:
     """A folder to write into, whose files replace an earlier result only once all are there. Other files stay."""
-    if folder.exists() and not folder.is_dir():
+    if os.path.isfile(folder):
         raise ValueError(f"{folder} is a file. --out must name a folder.")
-    home = folder if folder.exists() else folder.absolute().parent
-    home.mkdir(parents=True, exist_ok=True)
+    home = folder if os.path.isdir(folder) else folder.absolute().parent
     stage = home / f".torch-tlamm-{uuid.uuid4().hex[:8]}"
-    stage.mkdir()
     try:
+        with _writing(folder):
+            stage.mkdir(parents=True)
         yield stage
         if not folder.exists():
             stage.rename(folder)

@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from ..data import simulate
-from .outputs import refuse_earlier, write_csv
+from .outputs import refuse_earlier, refuse_unwritable, write_csv
 
 
 def run(settings: dict[str, Any]) -> None:
     out = Path(settings["out"]).expanduser()
     refuse_earlier([out], settings["overwrite"])
+    refuse_unwritable(out)
     X, outcome, _ = simulate(*(settings[key] for key in ("n", "p", "design", "seed")))
     rows = zip(outcome.time.tolist(), outcome.event.int().tolist(), X.numpy().round(5).tolist(), strict=True)
     write_csv(

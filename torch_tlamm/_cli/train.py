@@ -1,6 +1,7 @@
 """`torch-tlamm train`: a `LightningCLI` over `CoxModule` and `SurvivalDataModule`."""
 
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,16 @@ class _Experiment(LightningCLI):
             raise ValueError(f"The config is not {error.encoding} text at position {error.start}. {remedy}.") from None
 
 
+def _refuse_damaged(checkpoint: str) -> None:
+    try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            is_whole = archive.testzip() is None and any(name.endswith("/data.pkl") for name in archive.namelist())
+    except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(f"The checkpoint {checkpoint} is damaged or is not one. Resume from an earlier checkpoint.")
+
+
 def run(words: list[str]) -> None:
     warnings.filterwarnings("ignore", ".*args parameter is intended to run from within Python.*")
     try:
@@ -40,6 +51,8 @@ def run(words: list[str]) -> None:
         resume = experiment.config["ckpt_path"]
         if resume is not None and not Path(resume).is_file():
             raise ValueError(f"There is no checkpoint {resume}. Look in the run's checkpoints folder.")
+        if resume is not None:
+            _refuse_damaged(resume)
         trainer.fit(module, experiment.datamodule, ckpt_path=resume)
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error

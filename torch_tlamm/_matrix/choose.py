@@ -13,6 +13,7 @@ from .._labels import index_of
 from .._types import Device, Features
 from .base import Matrix
 from .dense import DenseMatrix
+from .lazy import LazyMatrix
 from .sharded import ColumnShard, ShardedMatrix
 from .sparse import SparseMatrix
 from .streamed import StreamedMatrix
@@ -22,6 +23,8 @@ def open_matrix(X: Features | ColumnShard | CodedTable, device: Device | None = 
     """Work runs on `device`, or else where X lies."""
     if isinstance(X, ColumnShard):
         return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
+    if hasattr(X, "read_columns"):
+        return LazyMatrix(X)
     table = X._replace(values=X.values.astype(np.float64, order="F")) if isinstance(X, CodedTable) else None
     table = code_frame(X) if is_frame(X) else table
     values = as_values(X) if table is None else table.values

@@ -185,7 +185,7 @@ def estimate_of(model: CoxModel) -> Estimate:
     return model._estimate
 
 
-def store_coding(model: CoxModel, names: list[str], coding: list[Coded]) -> None:
+def store_coding(model: CoxModel, names: list[str], coding: list[Coded] | None) -> None:
     """For a model that was fitted on a table's coded values."""
     model.feature_names = names
     model._estimate = model._record.estimate = replace(model._estimate, feature_names=names, coding=coding)

@@ -27,7 +27,9 @@ class Student:
     def __init__(self, working: WorkingSet, target: Array, allowed: Array) -> None:
         self.set = working
         self.allowed = allowed
-        ratio = sum(working.problem.matrix.gather(int(allowed.sum()))) / np.count_nonzero(working.problem.shares)
+        ratio = sum(working.problem.matrix.gather(np.count_nonzero(allowed & (working.to_lam > 0)))) / np.count_nonzero(
+            working.problem.shares
+        )
         self.ridge = min(_RIDGE_A_RATIO * ratio, _MOST_RIDGE)
         self.target = self._within_strata(target[None])[0]
         self.steps: list[Array] = []

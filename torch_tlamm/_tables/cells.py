@@ -12,6 +12,7 @@ from .._coding import key, tidy
 from .._inputs import Array
 
 _MISSING = ("", "NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", ".", "-", "--", "\u2013", "\u2014", "?", "[Not Available]")
+_MISSING += ("'--", "[Not Evaluated]", "[Not Applicable]", "[Unknown]", "[Discrepancy]", "[Not Reported]", "[Pending]")  # type: ignore[assignment]
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands separator
 
@@ -49,11 +50,17 @@ def find_decimal(cells: Iterable[str], source: str, semicolons: bool) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
+def declared_numbers(na_values: Sequence[str]) -> list[float]:
+    """Those that mean a missing value however they are spelled."""
+    return [float(value) for value in map(_signed, na_values) if re.fullmatch(_PLAIN, value)]
+
+
 class CellReader:
     """Reads rows of text. Columns that have held only plain numbers go through Arrow's parser whole."""
 
     def __init__(self, width: int, decimal: str, na_values: Sequence[str], spelled: Sequence[int]) -> None:
         self.decimal = decimal
+        self.missing_numbers = declared_numbers(na_values)
         self.missing = {key(word) for word in (*_MISSING, *na_values)}
         self.missing_as_written = pa.array([*_MISSING, *na_values], pa.string())
         self.spelled = np.zeros(width, dtype=bool)  # columns whose spelling is kept, since "007" may be a label
@@ -80,6 +87,9 @@ class CellReader:
         which = distinct.indices.to_numpy()
         numbers[places] = np.array([value for value, _ in read], dtype=np.float64)[which]
         texts = np.array([text for _, text in read], dtype=object)[which]
+        if self.missing_numbers:
+            texts[np.isin(numbers[places], self.missing_numbers)] = ""
+            numbers[np.isin(numbers, self.missing_numbers)] = np.nan
         words = np.isnan(numbers[places]) & (texts != "")
         self.wordy |= np.bincount(places[words] % width, minlength=width) > len(cells) // width // 2
         kept = words | (self.spelled[places % width] & (texts != ""))

@@ -11,6 +11,7 @@ from .._inputs import Array, label_text, listing
 from .._warnings import warn
 from .table import Table
 
+_LEADING = 500  # columns among which a patient's id is looked for
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|index|barcode|mrn|pid)$|^(patient|sample|subject|case|row)(id|no|nr|number)?$", re.I
 )
@@ -83,14 +84,30 @@ def find_missing(table: Table, columns: list[int]) -> Array:
     return missing[:, columns]
 
 
-def refuse_missing(table: Table, columns: list[int], missing: Array, remedy: str) -> None:
-    counts = missing.sum(0)
-    if counts.any():
-        named = [f"{table.names[columns[j]]} ({counts[j]})" for j in np.flatnonzero(counts)]
+def refuse_missing(table: Table, names: list[str], missing: Array, remedy: str) -> None:
+    if missing.any():
         raise ValueError(
-            f"{table.source} has missing values in {listing(named, 8)}, first in row "
+            f"{table.source} has missing values in {tally(names, missing)}, first in row "
             f"{table.lines[missing.any(1).argmax()]}. {remedy}"
         )
+
+
+def tally(names: list[str], missing: Array) -> str:
+    """The columns with most missing values, and their counts."""
+    counts = missing.sum(0)
+    return listing([f"{names[j]} ({counts[j]})" for j in np.argsort(-counts, kind="stable") if counts[j]], 8)
+
+
+def id_column_of(table: Table, named: int | None) -> int | None:
+    """The one that was named, or else the first whose name and values are those of a patient's id."""
+    if named is not None:
+        return named
+    alike = (j for j, name in enumerate(table.names[:_LEADING]) if _ID_NAME.search(name))
+    return next((j for j in alike if len(set(table.labels(j))) > len(table) / 3 and not _is_measured(table, j)), None)
+
+
+def _is_measured(table: Table, column: int) -> bool:
+    return bool((table.numbers[:, column] % 1 > 0).any())
 
 
 def level_keys(table: Table, column: int) -> list[str | None]:

@@ -1,42 +1,53 @@
 """Features and outcome from files, for fitting and for prediction."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._coding import Coded, feature_names
-from .._cox.outcome import Outcome, columns_of
+from .._coding import Coded, feature_names, key, names_and_sources
+from .._cox.outcome import Outcome
 from .._inputs import Array, listing
 from .._warnings import warn
 from . import coding as codes
-from .events import read_events
-from .join import read_samples
+from . import doubts
+from .join import Samples, read_samples
+from .keeping import kept_columns
+from .outcomes import describe_follow_up, read_outcome_columns
+from .plink import WithGenotypes, with_variants
 from .spec import TableSpec
 from .table import Table
 
-RECIPE_VERSION = 1
-_LEAK = 0.98  # correlation with the time or the event
+RECIPE_VERSION = 2
+OUTCOME_SETTINGS = ("time", "event", "event_value", "origin", "date_format", "timefix", "start", "weight", "subject")
 
 
 @dataclass(frozen=True)
 class Cohort:
-    X: Array
+    X: Any  # an array, or `WithGenotypes`
     names: list[str]
     outcome: Outcome
     offset: Array | None
     penalty_factor: Array
     coding: list[Coded]
     spec: TableSpec
-    notes: list[str]
+    notes: list[str]  # what was matched, dropped and imputed
+    understood: list[str]  # the outcome's meaning, and the counts
+    is_covariate: Array  # flags the features that were asked for by name
+    patients: list[str] | None = None  # where some have several rows that are not intervals
 
     def recipe(self, support: Array) -> dict[str, Any]:
-        """What prediction needs to read a new table: plain values, stored with the model."""
+        """What is needed to read a new table: plain values, stored with the model."""
         used = {self.names[j] for j in support}
         roles = {role: getattr(self.spec, role) for role in ("id", "strata", "offset")}
-        columns = [each for each in self.coding if used.intersection(feature_names(each))]
-        return {"version": RECIPE_VERSION, **roles, "na_values": list(self.spec.na_values), "columns": columns}
+        return {
+            "version": RECIPE_VERSION,
+            **roles,
+            "na_values": list(self.spec.na_values),
+            "columns": [each for each in self.coding if used.intersection(feature_names(each))],
+            "outcome": {name: getattr(self.spec, name) for name in OUTCOME_SETTINGS},
+        }
 
 
 @dataclass(frozen=True)
@@ -50,86 +61,90 @@ class NewRows:
     notes: list[str]
 
 
-def read_cohort(spec: TableSpec) -> Cohort:
-    if spec.time is None or spec.event is None:
-        raise ValueError("Name the outcome's columns with --time and --event.")
-    table, id_column, notes = read_samples(spec, [*spec.roles.values(), *spec.unpenalised, *spec.covariates])
-    roles = {role: table.find(name, f"--{role}") for role, name in spec.roles.items()}
-    if roles["time"] == roles["event"]:
-        raise ValueError("--time and --event name the same column. Give each its own.")
-    skipped = {id_column, *roles.values()}
-    for name in spec.ignore:
-        skipped.update(table.matches(name) or [table.find(name, "--ignore")])
-    free, categorical, _ = (
-        {table.find(name, f"--{flag}") for name in getattr(spec, flag)}
-        for flag in ("unpenalised", "categorical", "covariates")
-    )
-    event = read_events(table, roles["event"], spec.event_value)
-    codes.refuse_words(table, [roles[role] for role in ("time", "start", "weight", "offset") if role in roles])
-    columns, coded = codes.choose_columns(table, [j for j in range(len(table.names)) if j not in skipped], categorical)
-    if free - set(columns):
-        raise ValueError(
-            f"--unpenalised names {listing([table.names[j] for j in free - set(columns)])}, which is not a feature."
-        )
+def read_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
+    """In today's format. Format 1 did not keep the outcome's columns."""
+    if recipe["version"] > RECIPE_VERSION:
+        raise ValueError("This model's table coding is from a newer release. Upgrade torch_tlamm.")
+    return {"outcome": {}, **recipe}
 
-    rows = _usable_rows(table, list(roles.values()), columns, spec.missing, notes)
+
+def read_cohort(spec: TableSpec, recipe: dict[str, Any] | None = None) -> Cohort:
+    """With a recipe, the features are a fitted model's, coded as they were for it."""
+    if not spec.time or spec.event is None:
+        raise ValueError("Name the outcome's columns with --time and --event.")
+    wanted = [each["column"] for each in recipe["columns"]] if recipe else []
+    samples = read_samples(spec, [*spec.outcome_columns, *spec.unpenalised, *spec.covariates], wanted)
+    as_given = spec
+    spec = spec.renamed(samples.renamed)
+    table = with_variants(samples.table, wanted) if recipe else samples.table
+    notes = samples.notes
+    patients = None
+    if spec.subject is None and spec.start is None:
+        rows, patients = doubts.repeated_patients(table, codes.id_column_of(table, samples.id_column), notes)
+        table = table.take(rows)
+    given = read_outcome_columns(table, spec)
+    if recipe:
+        columns = _model_columns(table, recipe["columns"], spec)
+        coded: set[int] = set()
+    else:
+        table, columns, coded = _feature_columns(samples._replace(table=table), spec, given.used)
+    doubts.warn_of_sentinels(table, [j for j in columns if j not in coded])
+
+    rows = _usable_rows(table, given.missing(), columns, spec.missing, notes)
+    outcome = given.outcome(rows, table.lines, spec)
     table = table.take(rows)
-    event = event[rows]
-    coding = codes.learn_coding(table, columns, coded, spec.missing == "impute")
-    X = codes.apply_coding(table, columns, coding)
-    names = [feature_names(each) for each in coding]
-    if not X.shape[1]:
+    coding = recipe["columns"] if recipe else codes.learn_coding(table, columns, coded, spec.missing == "impute")
+    X: Any = codes.apply_coding(table, columns, coding)
+    sources = np.repeat(np.array(columns, dtype=np.intp), [len(feature_names(each)) for each in coding])
+    if not recipe:
+        is_clinical = (sources >= samples.n_own) | (not table.is_turned and table.described is None)
+        doubts.warn_of_leaks(X, names_and_sources(coding)[0], outcome, is_clinical)
+    if table.genotypes is not None and not recipe:
+        X = WithGenotypes(X, table.genotypes)
+        coding += [Coded(column=name, levels=None, fill=None) for name in table.genotypes.names]
+        sources = np.append(sources, np.full(table.genotypes.shape[1], -1))
+        notes.append("Each variant counts the allele in its name. A missing call takes the variant's mean.")
+    if not X.shape[1] and not recipe:
         raise ValueError(
             f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
         )
-    factor = np.repeat([float(j not in free) for j in columns], [len(each) for each in names])
-    values = {role: table.numbers[:, j].copy() for role, j in roles.items()}
-    labels: dict[str, Any] = {
-        role: codes.level_keys(table, roles[role]) for role in ("strata", "subject") if role in roles
-    }
-    try:
-        outcome = Outcome(event, values["time"], values.get("start"), weight=values.get("weight"), **labels)
-    except ValueError as error:
-        in_file = re.sub(
-            r"(?<=in rows )[\d, ]*\d", lambda found: listing(table.lines[[*map(int, found[0].split(","))]]), str(error)
-        )
-        raise ValueError(f"In {spec.outcomes or table.source}: {in_file}") from None
-    cohort = Cohort(
-        X, [name for each in names for name in each], outcome, values.get("offset"), factor, coding, spec, notes
+    free, covariates = ([table.find(name, "") for name in names] for names in (spec.unpenalised, spec.covariates))
+    counts = f"{len(outcome)} rows, {outcome.n_events} events, {X.shape[1]} features."
+    return Cohort(
+        X=X,
+        names=names_and_sources(coding)[0],
+        outcome=outcome,
+        offset=given.values["offset"][rows] if "offset" in given.values else None,
+        penalty_factor=1.0 - np.isin(sources, free),
+        coding=coding,
+        spec=replace(as_given, strata=spec.strata, offset=spec.offset),
+        notes=notes,
+        understood=[given.meaning, counts, describe_follow_up(outcome)],
+        is_covariate=np.isin(sources, free + covariates),
+        patients=patients and [patients[row] for row in rows],
     )
-    _warn_of_leaks(cohort)
-    return cohort
 
 
 def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
     """Only the columns that the model uses must be there."""
-    if recipe["version"] > RECIPE_VERSION:
-        raise ValueError("This model's table coding is from a newer release. Upgrade torch_tlamm.")
     coding = recipe["columns"]
     roles = {role: recipe[role] for role in ("strata", "offset") if recipe[role]}
     wanted = [each["column"] for each in coding] + list(roles.values())
-    table, id_column, notes = read_samples(spec, wanted, [recipe["id"]] if recipe["id"] else [])
-    absent = [name for name in wanted if not table.matches(name)]
-    if absent:
-        turned = " If samples are its columns, use --transpose." if len(absent) == len(wanted) else ""
-        raise ValueError(
-            f"{table.source} lacks the model's columns {listing(absent, 8)}. Add them under those names.{turned}"
-        )
-    found = [table.find(name, "") for name in wanted]
-    columns = found[: len(coding)]
-    place = dict(zip(roles, found[len(coding) :], strict=True))
-    numeric = [j for j, each in zip(columns, coding, strict=True) if each["levels"] is None]
-    codes.refuse_words(table, numeric + ([place["offset"]] if "offset" in place else []))
-    if spec.missing == "impute" and any(each["fill"] is None for each in coding):
-        raise ValueError("This model stores no values to impute. Use --missing drop, or fit it with --missing impute.")
-    table = table.take(_usable_rows(table, list(place.values()), columns, spec.missing, notes))
+    table, id_column, notes, _, _ = read_samples(spec, [], wanted, [recipe["id"]] if recipe["id"] else [])
+    table = with_variants(table, wanted)
+    columns = _model_columns(table, coding, spec, list(roles.values()))
+    place = {role: table.find(name, "") for role, name in roles.items()}
+    codes.refuse_words(table, [place["offset"]] if "offset" in place else [])
+    doubts.warn_of_sentinels(table, columns)
+    required = {table.names[j]: codes.find_missing(table, [j])[:, 0] for j in place.values()}
+    table = table.take(_usable_rows(table, required, columns, spec.missing, notes))
     if id_column is None:
-        guess = [0] if table.word_counts[0] and 0 not in found else [None]
+        guess = [0] if table.word_counts[0] and 0 not in [*columns, *place.values()] else [None]
         id_column = (table.matches(recipe["id"] or "id") or guess)[0]
     ids = table.lines.tolist() if id_column is None else table.labels(id_column)
     return NewRows(
         X=codes.apply_coding(table, columns, coding),
-        names=[name for each in coding for name in feature_names(each)],
+        names=names_and_sources(coding)[0],
         ids=[str(each or "") for each in ids],
         id_name="row" if id_column is None else table.names[id_column] or "id",
         strata=codes.level_keys(table, place["strata"]) if "strata" in place else None,
@@ -138,36 +153,54 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any]) -> NewRows:
     )
 
 
-def _usable_rows(table: Table, required: list[int], features: list[int], policy: str, notes: list[str]) -> Array:
-    """Rows are dropped under either flag if the outcome is missing, since that cannot be imputed."""
-    missing = codes.find_missing(table, required + features)
-    if policy == "error":
-        codes.refuse_missing(table, required + features, missing, "Use --missing drop or --missing impute.")
-    dropped = (missing if policy == "drop" else missing[:, : len(required)]).any(1)
-    if dropped.all():
-        codes.refuse_missing(
-            table, required + features, missing, "No row would be left. Use --ignore on the worst columns."
+def _feature_columns(samples: Samples, spec: TableSpec, roles: set[int]) -> tuple[Table, list[int], set[int]]:
+    """The table without the variants that are not wanted, its columns that make features, and the factors."""
+    table = samples.table
+    skipped = {samples.id_column, *roles}
+    variants = set() if table.genotypes is None or not spec.ignore else {key(name) for name in table.genotypes.names}
+    for name in (name for name in spec.ignore if key(name) not in variants):
+        skipped.update(table.matches(name) or [table.find(name, "--ignore")])
+    free, categorical, covariates = (
+        {table.find(name, f"--{flag}") for name in getattr(spec, flag)}
+        for flag in ("unpenalised", "categorical", "covariates")
+    )
+    table, kept = kept_columns(table, spec, samples.notes)
+    candidates = [j for j in range(len(table.names)) if j not in skipped and (kept[j] or j in free or j in covariates)]
+    columns, coded = codes.choose_columns(table, candidates, categorical)
+    if strays := free - set(columns):
+        raise ValueError(f"--unpenalised names {listing([table.names[j] for j in strays])}, which is not a feature.")
+    return table, columns, coded
+
+
+def _model_columns(table: Table, coding: list[Coded], spec: TableSpec, roles: Sequence[str] = ()) -> list[int]:
+    wanted = [*(each["column"] for each in coding), *roles]
+    if absent := [name for name in wanted if not table.matches(name)]:
+        turned = " If samples are its columns, use --transpose." if len(absent) == len(wanted) else ""
+        raise ValueError(
+            f"{table.source} lacks the model's columns {listing(absent, 8)}. Add them under those names.{turned}"
         )
+    columns = [table.find(each["column"], "") for each in coding]
+    codes.refuse_words(table, [j for j, each in zip(columns, coding, strict=True) if each["levels"] is None])
+    lacks_fill = any(each["fill"] is None for each in coding)
+    if spec.missing == "impute" and lacks_fill:
+        raise ValueError("This model stores no values to impute. Use --missing drop, or fit it with --missing impute.")
+    return columns
+
+
+def _usable_rows(table: Table, required: dict[str, Array], features: list[int], policy: str, notes: list[str]) -> Array:
+    """Rows are dropped under either flag if a required value is missing, since that cannot be imputed."""
+    names = [*required, *(table.names[j] for j in features)]
+    missing = np.column_stack([*required.values(), codes.find_missing(table, features)])
+    if policy == "error":
+        codes.refuse_missing(table, names, missing, "Use --missing drop or --missing impute.")
+    fatal = missing if policy == "drop" else missing[:, : len(required)]
+    dropped = fatal.any(1)
+    if dropped.all():
+        codes.refuse_missing(table, names, missing, "No row would be left. Use --ignore on the worst columns.")
     if dropped.any():
-        notes.append(f"Dropped {dropped.sum()} of {len(table)} rows with missing values.")
+        notes.append(f"Dropped {dropped.sum()} of {len(table)} rows with missing values: {codes.tally(names, fatal)}.")
+    if dropped.mean() > 0.5:
+        warn("Most rows were dropped. Use --ignore on the columns with most missing values, or --missing impute.")
     if missing[~dropped].any():
-        notes.append(f"Imputed {missing[~dropped].sum()} missing values.")
+        notes.append(f"Imputed {missing[~dropped].sum()} missing values: {codes.tally(names, missing[~dropped])}.")
     return np.flatnonzero(~dropped)
-
-
-def _warn_of_leaks(cohort: Cohort) -> None:
-    event, time = columns_of(cohort.outcome)[:2]
-    targets = {"event": event * 1.0, "time": time, "time, in logs": np.log(time + time[time > 0].min(initial=1) / 2)}
-    with np.errstate(invalid="ignore", divide="ignore"):
-        centred = cohort.X - cohort.X.mean(0)
-        lengths = np.sqrt(np.einsum("ij,ij->j", centred, centred))
-        reported = np.zeros(len(lengths), dtype=bool)
-        for name, target in targets.items():
-            moved = target - target.mean()
-            close = (np.abs(np.einsum("i,ij->j", moved, centred)) > _LEAK * lengths * np.linalg.norm(moved)) & ~reported
-            if close.any() and len(time) > 10 and moved.any():
-                reported |= close
-                warn(
-                    f"{listing([cohort.names[j] for j in np.flatnonzero(close)])} all but equals the {name}, so it "
-                    "probably leaks the outcome. Leave it out with --ignore."
-                )

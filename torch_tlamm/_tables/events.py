@@ -1,38 +1,94 @@
 """Read an event column in the codings that people use."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
+from difflib import SequenceMatcher
 
 import numpy as np
 
 from .._coding import key
 from .._inputs import Array, label_text, listing
+from .._warnings import warn
 from .coding import level_keys
 from .table import Table
 
-_EVENT = {"1", "true", "t", "yes", "y", "dead", "deceased", "died", "death", "event"}
-_CENSORED = {"0", "false", "f", "no", "n", "alive", "living", "censored", "censor"}
+_YES = {"1", "true", "t", "yes", "y"}
+_NO = {"0", "false", "f", "no", "n"}
+_WORDS = dict.fromkeys(("dead", "deceased", "died", "death", "event"), True)
+_WORDS |= dict.fromkeys(("alive", "living", "censored", "censor"), False)
+_UNKNOWN = re.compile(
+    r"(\d+: ?)?(unk(nown)?|missing|not (reported|available|known|evaluated|recorded)|n\.?d\.?|-9+|999+)"
+)
+_SAYS_CENSORED = re.compile(
+    r"(.*[\W_])?(is)?(cnsr|censored|censorship|alive|living|survived|survivor)([\W_](flag|yn|ind))?"
+)
+_MAY_SAY_CENSORED = re.compile(r".*(cens|free\b).*")  # "cens" is 1 for an event in some well-known cohorts
+_ALIKE = 0.8  # of two spellings
+_RARE = 0.25  # a misspelling has at most this share of the right spelling's rows
 
 
-def read_events(table: Table, column: int, event_values: Sequence[str]) -> Array:
-    """1, 0 or NaN for each row."""
+def read_events(table: Table, column: int, event_values: Sequence[str]) -> tuple[Array, str]:
+    """1, 0 or NaN for each row, and a sentence that says what was taken for which."""
     labels = level_keys(table, column)
     name = table.names[column]
-    seen = sorted({label for label in labels if label})
-    if event_values:
-        marks = {_canonical(value) for value in event_values}
-        marks |= {label for label in seen if label in _EVENT and "true" in marks and not label.isdigit()}  # YAML's yes
-        if not marks.intersection(seen):
-            raise ValueError(f"No row of {name!r} has the value {listing(event_values)}. It holds {listing(seen)}.")
-        meaning = {label: label in marks for label in seen}
-    else:
-        meaning = {label: label.partition(":")[0].strip() in _EVENT for label in seen}
-        if any(label.partition(":")[0].strip() not in _EVENT | _CENSORED for label in seen):
-            hint = "If --time and --event are swapped, swap them back; otherwise name" if len(seen) > 10 else "Name"
-            raise ValueError(
-                f"The event column {name!r} holds {listing(seen)}, and it is not clear which mean an event. "
-                f"{hint} them with --event-value."
-            )
-    return np.array([meaning[label] if label else np.nan for label in labels], dtype=np.float64)
+    counts = Counter(label for label in labels if label)
+    unknown = sorted(
+        label for label in counts if _UNKNOWN.fullmatch(label) and label not in map(_canonical, event_values)
+    )
+    seen = sorted(set(counts) - set(unknown))
+    meaning = _as_told(name, seen, event_values, counts) if event_values else _as_usual(name, seen)
+    if unknown:
+        warn(f"In {name!r}, {listing(unknown)} is neither an event nor censoring, so it counts as a missing value.")
+    sides = [[f"{label} ({counts[label]})" for label in seen if meaning[label] == side] for side in (True, False)]
+    note = f"In {name!r}, an event is {listing(sides[0], 8) or 'nothing'}; censored is {listing(sides[1], 8) or 'nothing'}."
+    return np.array([meaning.get(label or "", np.nan) for label in labels], dtype=np.float64), note
+
+
+def _parts(label: str) -> list[str]:
+    """A label such as "1:DECEASED" has a code and a word."""
+    return [part.strip() for part in label.split(":", 1)]
+
+
+def _as_told(name: str, seen: list[str], event_values: Sequence[str], counts: Counter[str]) -> dict[str, bool]:
+    marks = {_canonical(value) for value in event_values}
+    if "true" in marks:  # YAML's yes
+        marks |= {label for label in seen if (label in _YES or _WORDS.get(label)) and not label.isdigit()}
+    meaning = {label: not marks.isdisjoint([label, *_parts(label)]) for label in seen}
+    if not any(meaning.values()):
+        raise ValueError(f"No row of {name!r} has the value {listing(event_values)}. It holds {listing(seen)}.")
+    for label in (label for label in seen if not meaning[label] and not label.isdigit()):
+        for mark in (mark for mark in seen if meaning[mark] and counts[label] <= max(_RARE * counts[mark], 1)):
+            if abs(len(label) - len(mark)) <= 2 and SequenceMatcher(None, label, mark).ratio() >= _ALIKE:
+                warn(
+                    f"In {name!r}, {label!r} counts as censored but looks like {mark!r}. If so, add it to --event-value."
+                )
+    return meaning
+
+
+def _as_usual(name: str, seen: list[str]) -> dict[str, bool]:
+    words = {label: _WORDS[word] for label in seen for word in _parts(label) if word in _WORDS}
+    flags = {label: part in _YES for label in seen for part in _parts(label)[::-1] if part in _YES | _NO}
+    if len(words) == len(seen):
+        return words
+    if len(words | flags) < len(seen) or any(flags.get(label, means) != means for label, means in words.items()):
+        hint = "If --time and --event are swapped, swap them back; otherwise name" if len(seen) > 10 else "Name"
+        raise ValueError(
+            f"The event column {name!r} holds {listing(seen)}, and it is not clear which mean an event. "
+            f"{hint} them with --event-value."
+        )
+    yes, no = (
+        listing([label for label in flags if flags[label] == side]) or default
+        for side, default in ((True, "1"), (False, "0"))
+    )
+    if not words and _SAYS_CENSORED.fullmatch(key(name)):
+        warn(
+            f"By its name, {name!r} is {yes} for the censored, so {no} is the event. If not, pass --event-value {yes}."
+        )
+        return {label: not means for label, means in flags.items()}
+    if not words and _MAY_SAY_CENSORED.fullmatch(key(name).replace("_", " ")):
+        warn(f"{yes} in {name!r} is taken for an event. If it marks the censored, pass --event-value {no}.")
+    return flags | words
 
 
 def _canonical(value: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,63 +10,104 @@ import numpy as np
 from .._coding import key
 from .._inputs import listing
 from .._warnings import warn
+from .genes import turned
+from .matching import match_names
 from .reader import read_table
 from .spec import TableSpec
 from .table import Table
+
+CLINICAL = " (clinical)"  # ends the name of a clinical column that a feature has too
 
 
 class Samples(NamedTuple):
     table: Table  # one row for each sample
     id_column: int | None
     notes: list[str]
+    n_own: int  # columns of the main table; those of the second follow
+    renamed: dict[str, str]
 
 
-def read_samples(spec: TableSpec, wanted: Sequence[str], labels: Sequence[str] = ()) -> Samples:
-    """The table, turned and joined as asked. Of the outcomes table, only `wanted` columns are taken."""
-    clues = [*wanted, *labels, *([spec.id] if spec.id else [])]
+def read_samples(
+    spec: TableSpec, clinical: Sequence[str], features: Sequence[str] = (), labels: Sequence[str] = ()
+) -> Samples:
+    """The table, turned and joined as asked. Of a second table, only the named columns are taken.
+
+    A name in both tables means the second's if it is among `clinical`, and the main one's if among `features`.
+    """
+    clues = [*clinical, *(name.removesuffix(CLINICAL) for name in features), *labels, *([spec.id] if spec.id else [])]
     table = read_table(spec.table, spec, clues if not spec.transpose else [])
-    if spec.outcomes is None:
-        table = table.transposed() if spec.transpose else table
-        if spec.id and not spec.transpose:
-            return Samples(table, table.find(spec.id, "--id"), [])
-        return Samples(table, None if table.names[0] else 0, [])
+    notes: list[str] = []
+    if spec.outcomes is not None:
+        table, other, id_column = _joined(table, read_table(spec.outcomes, spec, clues), spec, notes)
+        seconds = [other]
+    else:
+        if spec.transpose or table.is_turned or _lists_them_in_rows(table, features):
+            table = turned(table, notes)
+        is_named = spec.id and not (table.is_turned or table.described or table.genotypes)
+        id_column = table.find(spec.id or "", "--id") if is_named else None if table.names[0] else 0
+        seconds = []
+    samples = Samples(table, id_column, notes, len(table.names), {})
+    for other in [*seconds, *([table.described] if table.described else [])]:
+        samples = _with_columns_of(samples, other, clinical, features)
+    for name in clinical if seconds or table.described else ():
+        if not samples.table.matches(name) and name in spec.outcome_columns:
+            (seconds[0] if seconds else table.described or table).find(name, "for the outcome")
+    return samples
 
-    other = read_table(spec.outcomes, spec, clues)
-    theirs = _ids(other.labels(other.find(spec.id, "--id") if spec.id else 0))
+
+def _lists_them_in_rows(table: Table, features: Sequence[str]) -> bool:
+    if not features or any(table.matches(name) for name in features):
+        return False
+    return not {key(name) for name in features}.isdisjoint(key(label) for label in table.labels(0) if label)
+
+
+def _joined(table: Table, other: Table, spec: TableSpec, notes: list[str]) -> tuple[Table, Table, int]:
+    theirs = other.labels(other.find(spec.id, "--id") if spec.id else 0)
     column = (table.matches(spec.id or "") or [0])[0]
-    notes = []
-    known = set(theirs) - {None}
-    in_header, in_column = (len(known.intersection(_ids(ids))) for ids in (table.names[1:], table.labels(column)))
-    if spec.transpose or in_header > in_column:
-        table = table.transposed()
-        column = 0
+    in_header, in_column = (len(match_names(ids, theirs).partners) for ids in (table.names[1:], table.labels(column)))
+    if spec.transpose or table.is_turned or in_header > in_column:
         notes.append(f"{table.source} was read as features x samples.")
-    ours = _ids(table.labels(column))
-    shared = known.intersection(ours)
-    if not shared:
+        table = turned(table, notes)
+        column = 0
+    ours = table.labels(column)
+    partners, how = match_names(ours, theirs)
+    if not partners:
         raise ValueError(
-            f"No sample of {table.source} ({listing(table.labels(column), 3)}) is in {other.source} "
-            f"({listing(theirs, 3)}). Name the column of sample names with --id, and spell them alike in both."
+            f"No sample of {table.source} ({listing(ours, 3)}) is in {other.source} ({listing(theirs, 3)}). Name the "
+            "column of sample names with --id, and spell them alike in both."
         )
-    for source, ids in ((table.source, ours), *([] if spec.start else [(other.source, theirs)])):
-        twice = [each for each, times in Counter(ids).items() if times > 1 and each in shared]
-        if twice:
+    own = [partners.get(key(name or "")) for name in ours]
+    others = [key(name or "") for name in theirs]
+    row_of = {name: row for row, name in enumerate(own) if name}
+    for source, ids in ((table.source, own), *([] if spec.start else [(other.source, others)])):
+        if twice := [each for each, times in Counter(ids).items() if times > 1 and each in row_of]:
             raise ValueError(f"{source} has more than one row for the samples {listing(twice)}. Keep one for each.")
-    row_of = {each: row for row, each in enumerate(ours)}
-    pairs = np.array(sorted((row_of[each], row) for row, each in enumerate(theirs) if each in shared))
-    notes.append(
-        f"{len(shared)} samples matched, of {len(table)} in {table.source} and {len(known)} in {other.source}."
-    )
-    if len(shared) < min(len(table), len(known)) / 2:
+    pairs = np.array(sorted((row_of[name], row) for row, name in enumerate(others) if name in row_of))
+    known = len(set(others) - {""})
+    notes += [
+        *how,
+        f"{len(partners)} samples matched, of {len(table)} in {table.source} and {known} in {other.source}.",
+    ]
+    if len(partners) < min(len(table), known) / 2:
         warn("Fewer than half of the samples matched. Check that both tables spell their names alike.")
-    columns = list(
-        dict.fromkeys(other.find(name, "") for name in wanted if other.matches(name) and not table.matches(name))
-    )
-    absent = [name for name in spec.roles.values() if not table.matches(name) and not other.matches(name)]
-    if absent:
-        other.find(absent[0], "for the outcome")
-    return Samples(table.take(pairs[:, 0]).beside(other.take(pairs[:, 1]), columns), column, notes)
+    return table.take(pairs[:, 0]), other.take(pairs[:, 1]), column
 
 
-def _ids(labels: Sequence[str | None]) -> list[str | None]:
-    return [key(label) if label else None for label in labels]
+def _with_columns_of(samples: Samples, other: Table, clinical: Sequence[str], features: Sequence[str]) -> Samples:
+    table = samples.table
+    taken = {}
+    for name in [*clinical, *features]:
+        plain = name.removesuffix(CLINICAL)
+        if not other.matches(plain):
+            continue
+        column = other.find(plain, "")
+        own = table.matches(name)
+        if not own:
+            taken[column] = other.names[column] + CLINICAL * (plain != name)
+        elif name in clinical and own[0] < samples.n_own and table.labels(own[0]) != other.labels(column):
+            taken[column] = samples.renamed[name] = other.names[column] + CLINICAL
+            samples.notes.append(
+                f"Both the features and the clinical columns have {name!r}. The latter is {taken[column]!r}."
+            )
+    other = replace(other, names=[taken.get(column, name) for column, name in enumerate(other.names)])
+    return samples._replace(table=table.beside(other, list(taken))) if taken else samples

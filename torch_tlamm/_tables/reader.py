@@ -2,30 +2,35 @@
 
 import gzip
 import re
+import shutil
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
-import psutil
 import pyarrow as pa
 
-from .._coding import key, tidy
-from .._inputs import Array, listing
+from .._coding import key
+from .._inputs import listing
+from . import plink
 from .cells import CellReader, find_decimal
+from .layouts import Row, gct_rows, is_gct, is_series_matrix, series_matrix_rows
+from .room import refuse_if_too_large, refuse_large_archive, refuse_large_gzip
 from .spec import TableSpec
-from .table import Table
+from .table import Table, assemble
 from .text import DelimitedText, NotUnicode
-
-Row = tuple[int, list[str]]
+from .typed import read_typed
 
 _CHUNK = 1 << 18  # cells
-_BYTES_PER_CELL = 24  # a float64, and two copies of it on the way to a fit
-_INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
+_START = 32  # bytes that tell a format
+_NO_TABLE = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)  # members of a zip
 
 
 def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
@@ -35,46 +40,70 @@ def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
         raise ValueError(
             f"There is no file {file}." + (" It is a folder; name the table in it." if path.is_dir() else "")
         )
-    with path.open("rb") as raw:
-        magic = raw.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise ValueError(f"{file} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     try:
-        if magic == b"PAR1":
-            return _read_parquet(path, spec)
-        if magic == b"PK\x03\x04":
-            return _read_xlsx(path, spec, wanted)
-        try:
-            return _read_text(path, spec, wanted, spec.encoding)
-        except NotUnicode:
-            return _read_text(path, spec, wanted, "cp1252")
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, pa.ArrowInvalid) as error:
+        return _read_any(path, spec, wanted)
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, pa.ArrowInvalid, ParseError) as error:
         raise ValueError(f"{file} is damaged or cut short ({error}). Copy or export it again.") from None
 
 
-def available_memory() -> int:
-    """Bytes, within a container's limit if there is one."""
-    free = psutil.virtual_memory().available
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(free, int(text)) if text.isdigit() else free
+def _read_any(path: Path, spec: TableSpec, wanted: Sequence[str], may_unpack: bool = True) -> Table:
+    with path.open("rb") as raw:
+        start = raw.read(_START)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if start.startswith(plink.MAGIC):
+        return plink.read_plink(path)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            refuse_large_archive(path, archive)
+            if may_unpack and "[Content_Types].xml" not in archive.namelist():
+                return _read_member(path, archive, spec, wanted)
+        return _read_xlsx(path, spec, wanted)
+    if start.startswith(b"\x1f\x8b"):
+        refuse_large_gzip(path)
+    if (table := read_typed(path, start, spec)) is not None:
+        return table
+    try:
+        return _read_text(path, spec, wanted, spec.encoding)
+    except NotUnicode:
+        return _read_text(path, spec, wanted, "cp1252")
 
 
-def _refuse_if_too_large(path: Path, cells: float) -> None:
-    needed = cells * _BYTES_PER_CELL
-    free = available_memory()
-    if needed > free:
-        raise ValueError(
-            f"{path} holds about {cells:.2g} values and would need {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB is "
-            "free. Store the features as a .npy file and pass np.load(file, mmap_mode='r') to tl.fit_cv, which reads "
-            "memory-mapped input in blocks (docs/large-data.md)."
-        )
+def _read_member(path: Path, archive: zipfile.ZipFile, spec: TableSpec, wanted: Sequence[str]) -> Table:
+    members = [name for name in archive.namelist() if not _NO_TABLE.search(name)]
+    named = [name for name in members if spec.sheet in (name, name.rpartition("/")[2])] or members
+    if len(named) != 1:
+        raise ValueError(f"{path} holds {listing(members) or 'no table'}. Name one with --sheet, or unpack it.")
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "table")
+        try:
+            with archive.open(named[0]) as source, copy.open("wb") as target:
+                shutil.copyfileobj(source, target)
+        except RuntimeError as error:  # a password, or a method that Python lacks
+            raise ValueError(f"{path} cannot be opened ({error}). Unpack it yourself.") from None
+        source_name = f"{path} ({named[0]})"
+        try:
+            return replace(_read_any(copy, spec, wanted, may_unpack=False), source=source_name)
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(copy), source_name)) from None
 
 
 def _read_text(path: Path, spec: TableSpec, wanted: Sequence[str], encoding: str | None) -> Table:
     with path.open("rb") as raw:
         text = DelimitedText(path, raw, encoding, guessed=encoding != spec.encoding)
-        return _from_rows(path, text, spec, wanted, lambda cells: cells / text.share_read(), text.delimiter == ";")
+
+        def estimate(cells: int) -> float:
+            return cells / text.share_read()
+
+        if not (is_gct(text.sample) or is_series_matrix(text.sample)):
+            return _from_rows(path, text, spec, wanted, estimate, text.delimiter == ";")
+        text.delimiter = "\t"
+        described: list[str] = []
+        rows = (gct_rows if is_gct(text.sample) else series_matrix_rows)(text, str(path), described)
+        table = _from_rows(path, rows, replace(spec, decimal=spec.decimal or "."), None, estimate).transposed()
+    traits = list(range(1, 1 + len(described)))
+    genes = table.columns([0, *range(1 + len(described), len(table.names))])
+    return replace(genes, described=table.columns(traits), is_turned=True)
 
 
 def _read_xlsx(path: Path, spec: TableSpec, wanted: Sequence[str]) -> Table:
@@ -116,47 +145,24 @@ def _holds(sheet: Any, wanted: Sequence[str]) -> bool:
     return bool(wanted) and any(key(name) in cells for name in wanted)
 
 
-def _read_parquet(path: Path, spec: TableSpec) -> Table:
-    import pyarrow.parquet as pq
-
-    file = pq.ParquetFile(path, thrift_string_size_limit=2**31 - 1, thrift_container_size_limit=2**31 - 1)
-    _refuse_if_too_large(path, file.metadata.num_rows * file.metadata.num_columns)
-    content = file.read()
-    index = [name for name in (content.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
-    columns = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
-    numbers = np.empty((len(columns), content.num_rows))
-    found = []
-    for j, (name, column) in enumerate(columns):
-        if pa.types.is_nested(column.type):
-            raise ValueError(f"The column {name!r} of {path} holds lists or records. Give each value its own column.")
-        if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-            numbers[j] = column.to_numpy()
-            if not (pa.types.is_integer(column.type) and (np.abs(numbers[j]) >= 2**53).any()):
-                continue
-        cells = ["" if cell is None else str(cell) for cell in column.to_pylist()]
-        values, places, texts = CellReader(1, spec.decimal or ".", spec.na_values, [0]).read(cells)
-        numbers[j] = values[:, 0]
-        found.append((places, np.full(len(places), j), texts))
-    return _assemble(path, [name for name, _ in columns], numbers.T, found, np.arange(1, content.num_rows + 1))
-
-
 def _from_rows(
     path: Path,
     source: Iterable[Row],
     spec: TableSpec,
-    wanted: Sequence[str],
+    wanted: Sequence[str] | None,
     estimate: Callable[[int], float],
     semicolons: bool = False,
     pad: bool = False,
 ) -> Table:
+    """With `wanted` None, the first row is the header."""
     rows = (row for row in source if any(cell.strip() for cell in row[1]))
     head = list(islice(rows, 9))
     head += islice(rows, min(_CHUNK // max((len(cells) for _, cells in head), default=1), 2000))
-    names, body = _split_header(head, wanted, pad)
+    names, body = (head[0][1], head[1:]) if wanted is None else _split_header(head, wanted, pad)
     if not body:
         raise ValueError(f"{path} has no rows of data under a header.")
     width = len(names)
-    keys = {key(name) for name in wanted}
+    keys = {key(name) for name in wanted or ()}
     sample = islice(chain.from_iterable(cells[1:] + cells[:1] for _, cells in body), _CHUNK // 4)
     decimal = spec.decimal or find_decimal(sample, str(path), semicolons)
     reader = CellReader(
@@ -180,8 +186,8 @@ def _from_rows(
         found.append((places // width + len(lines), places % width, texts))
         lines += [line for line, _ in chunk]
         if len(blocks) == 1:
-            _refuse_if_too_large(path, estimate(max(len(lines), len(body)) * width))
-    return _assemble(path, names, np.concatenate(blocks), found, np.array(lines))
+            refuse_if_too_large(path, estimate(max(len(lines), len(body)) * width))
+    return assemble(path, names, np.concatenate(blocks), found, np.array(lines))
 
 
 def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[list[str], list[Row]]:
@@ -199,7 +205,7 @@ def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[li
     def merit(row: int) -> tuple[bool, int, bool]:
         return (
             filled[row] > max(filled) * 0.6 or (filled[row] == 1 and not top[row][0]),
-            named[row],
+            0 if _is_mostly_numbers(top[row]) else named[row],  # a gene's row may begin with a wanted name
             not top[row][0].startswith("#"),
         )
 
@@ -220,16 +226,10 @@ def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[li
     return names, body
 
 
+def _is_mostly_numbers(cells: list[str]) -> bool:
+    sample = [cell for cell in cells[1:100] if cell.strip()]
+    return sum(bool(re.fullmatch(r"[\d.,eE+\- ]+|NA", cell)) for cell in sample) > len(sample) / 2
+
+
 def _is_numeric(cells: list[str]) -> bool:
     return all(re.fullmatch(r"[\d.,eE+\- ]*", cell) for cell in cells[1:100])
-
-
-def _assemble(
-    path: Path, names: list[str], numbers: Array, found: list[tuple[Array, Array, Array]], lines: Array
-) -> Table:
-    if not len(numbers):
-        raise ValueError(f"{path} has no rows of data.")
-    names = ["" if _INDEX_NAME.fullmatch(name) else name for name in map(tidy, names)]
-    empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0, dtype=object))
-    rows, columns, texts = (np.concatenate(parts) for parts in zip(empty, *found, strict=True))
-    return Table(str(path), names, numbers, rows, columns, texts, lines)

@@ -1,6 +1,6 @@
 """What a user says about their files. The fields are the command line's flags and the config keys."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from .._options import DATA_OPTIONS, FILE_OPTIONS, checked_settings
@@ -9,7 +9,7 @@ from .._options import DATA_OPTIONS, FILE_OPTIONS, checked_settings
 @dataclass(frozen=True)
 class TableSpec:
     table: str
-    time: str | None = None
+    time: tuple[str, ...] = ()
     event: str | None = None
     event_value: tuple[str, ...] = ()
     start: str | None = None
@@ -29,6 +29,11 @@ class TableSpec:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    origin: str | None = None
+    date_format: str | None = None
+    timefix: bool = False
+    keep: tuple[str, ...] = ()
+    keep_file: str | None = None
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "TableSpec":
@@ -44,6 +49,17 @@ class TableSpec:
 
     @property
     def roles(self) -> dict[str, str]:
-        """The columns that describe the outcome, by role."""
-        names = ("time", "event", "start", "strata", "weight", "subject", "offset")
+        """The columns that describe the outcome, by role. Those of the time are apart, as there may be several."""
+        names = ("event", "origin", "start", "strata", "weight", "subject", "offset")
         return {role: getattr(self, role) for role in names if getattr(self, role) is not None}
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        return [*self.time, *self.roles.values()]
+
+    def renamed(self, names: dict[str, str]) -> "TableSpec":
+        """With new names for some clinical columns."""
+        changes: dict[str, Any] = {role: names.get(name, name) for role, name in self.roles.items()}
+        for field in ("time", "unpenalised", "covariates", "categorical"):
+            changes[field] = tuple(names.get(name, name) for name in getattr(self, field))
+        return replace(self, **changes)

@@ -1,13 +1,18 @@
 """A table in memory: one matrix of numbers, and a list of the cells that hold text."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._coding import key, tidy
 from .._inputs import Array, label_text, listing
+
+_INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,9 @@ class Table:
     text_columns: Array
     texts: Array  # every cell that is not a number, and the spelling of those that may be labels
     lines: Array  # each row's place in the file, from 1
+    described: "Table | None" = None  # what the file says of the same samples, apart from the features
+    genotypes: Any = None  # further features, which stay on disk
+    is_turned: bool = False  # it was features x samples in the file
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -85,21 +93,33 @@ class Table:
             self.text_columns[cells],
             self.texts[cells],
             self.lines[rows],
+            self.described and self.described.take(rows),
+            self.genotypes and self.genotypes.part(rows),
+            self.is_turned,
         )
+
+    def columns(self, columns: list[int]) -> "Table":
+        """Some columns, each once."""
+        place = np.full(len(self.names), -1)
+        place[columns] = np.arange(len(columns))
+        cells = place[self.text_columns] >= 0
+        texts = {"text_rows": self.text_rows[cells], "text_columns": place[self.text_columns[cells]]}
+        names = [self.names[column] for column in columns]
+        return replace(self, names=names, numbers=self.numbers[:, columns], texts=self.texts[cells], **texts)
+
+    def with_genotypes(self, genotypes: Any) -> "Table":
+        return replace(self, genotypes=genotypes)
 
     def beside(self, other: "Table", columns: list[int]) -> "Table":
         """With some columns of a table that has the same rows."""
-        place = np.full(len(other.names), -1)
-        place[columns] = len(self.names) + np.arange(len(columns))
-        cells = place[other.text_columns] >= 0
-        return Table(
-            self.source,
-            self.names + [other.names[column] for column in columns],
-            np.concatenate([self.numbers, other.numbers[:, columns]], axis=1),
-            np.concatenate([self.text_rows, other.text_rows[cells]]),
-            np.concatenate([self.text_columns, place[other.text_columns[cells]]]),
-            np.concatenate([self.texts, other.texts[cells]]),
-            self.lines,
+        other = other.columns(columns)
+        return replace(
+            self,
+            names=self.names + other.names,
+            numbers=np.concatenate([self.numbers, other.numbers], axis=1),
+            text_rows=np.concatenate([self.text_rows, other.text_rows]),
+            text_columns=np.concatenate([self.text_columns, other.text_columns + len(self.names)]),
+            texts=np.concatenate([self.texts, other.texts]),
         )
 
     def transposed(self) -> "Table":
@@ -115,4 +135,17 @@ class Table:
             np.concatenate([np.zeros(samples, dtype=np.intp), self.text_rows[cells] + 1]),
             np.concatenate([np.array(self.names[1:], dtype=object), self.texts[cells]]),
             np.arange(2, samples + 2),
+            is_turned=True,
         )
+
+
+def assemble(
+    path: Path, names: list[str], numbers: Array, found: list[tuple[Array, Array, Array]], lines: Array
+) -> Table:
+    """`found` holds the rows, columns and content of text cells."""
+    if not len(numbers):
+        raise ValueError(f"{path} has no rows of data.")
+    names = ["" if _INDEX_NAME.fullmatch(name) else name for name in map(tidy, names)]
+    empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0, dtype=object))
+    rows, columns, texts = (np.concatenate(parts) for parts in zip(empty, *found, strict=True))
+    return Table(str(path), names, numbers, rows, columns, texts, lines)

@@ -10,7 +10,9 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+from .._coding import tidy
 from .._warnings import warn
+from .room import longest_line
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -70,7 +72,10 @@ class DelimitedText:
 
     def _decoded(self) -> Iterator[str]:
         try:
-            for line in self.stream:
+            limit = longest_line()
+            while line := self.stream.readline(limit):
+                if len(line) == limit:
+                    raise ValueError(f"A line of {self.path} expands past the free memory. Check that it is a table.")
                 yield line.replace("\x1a", "")  # the end mark of old DOS programs
         except UnicodeError:
             if self.unmarked and self.encoding is None:
@@ -90,6 +95,20 @@ class DelimitedText:
         except csv.Error:
             return 0
         return max((lines + min(widths[width - 1], 1) for width, lines in widths.items()), default=0)
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    """The rows of a small file that are not blank."""
+
+    def read(encoding: str | None) -> list[list[str]]:
+        with path.open("rb") as raw:
+            rows = [[tidy(cell) for cell in cells] for _, cells in DelimitedText(path, raw, encoding, bool(encoding))]
+        return [row for row in rows if any(row)]
+
+    try:
+        return read(None)
+    except NotUnicode:
+        return read("cp1252")
 
 
 def _encoding(head: bytes, path: Path) -> str | None:

@@ -211,6 +211,8 @@ def _read(settings: dict[str, Any]) -> tuple[Array, Outcome, Array | None, list[
     from .._tables.spec import TableSpec
 
     cohort = read_cohort(TableSpec.from_settings(settings))
+    if not isinstance(cohort.X, np.ndarray):
+        raise ValueError("SurvivalDataModule holds its inputs in memory. For PLINK files, use torch-tlamm fit.")
     if not cohort.penalty_factor.all():
         raise ValueError("SurvivalDataModule's table has no unpenalised. Use CoxModule's penalty_factor, or tl.fit.")
     return cohort.X, cohort.outcome, cohort.offset, cohort.names

@@ -1,0 +1,49 @@
+"""`torch-tlamm evaluate`."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import plots
+from .._assessment.evaluate import evaluate
+from .._tables.cohort import read_cohort
+from .._tables.spec import TableSpec
+from . import figures, report
+from .models import open_model, parse_times, reading_settings, warn_if_beyond_follow_up
+from .outputs import refuse_earlier, settings_used, staged_folder
+from .procedure import features_of
+
+_FILES = (report.FILE, *(name for name in figures.FILES if name.startswith("risk_groups")))
+_GOES_WITH = {"event_value": "event", "origin": "time", "date_format": "time", "timefix": "time"}
+
+
+def run(settings: dict[str, Any]) -> None:
+    folder = Path(settings["out"]).expanduser()
+    if (folder / "model.pt").exists():
+        raise ValueError(f"{folder} holds a fit, whose report this would replace. Name another folder with --out.")
+    refuse_earlier((folder / name for name in _FILES), settings["overwrite"])
+    times = parse_times(settings["times"] or [])
+    model, recipe = open_model(settings["model"])
+    with staged_folder(folder, _FILES) as stage:
+        cohort = read_cohort(TableSpec.from_checked(_with_the_fits_columns(settings, recipe)), recipe)
+        print(*cohort.notes, *cohort.understood, sep="\n", flush=True)
+        warn_if_beyond_follow_up(model, times)
+        evaluation = evaluate(features_of(cohort), cohort.outcome, model, times=times or None, offset=cohort.offset)
+        if not times and evaluation.by_time is not None:
+            warn_if_beyond_follow_up(model, evaluation.by_time.index.tolist())
+        drawn = {"risk_groups": figures.risk_groups(evaluation.scores, cohort, "validation cohort")}
+        figures.save(drawn, stage, settings["plot_format"] or ())
+        drawn["hazard_ratios"] = plots.hazard_ratios(model, figures.new_axes())
+        report.Report(model, cohort, evaluation, settings_used(settings), drawn, is_validation=True).write(stage)
+    print(evaluation, f"Wrote {report.FILE} and the risk groups to {folder}.", sep="\n")
+
+
+def _with_the_fits_columns(settings: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:
+    """What describes a column is taken over only with that column."""
+    earlier = {**recipe["outcome"], "strata": recipe["strata"], "offset": recipe["offset"]}
+
+    def still_holds(name: str) -> bool:
+        column = _GOES_WITH.get(name)
+        return column is None or settings[column] in (None, earlier.get(column))
+
+    taken = {name: value for name, value in earlier.items() if not settings[name] and still_holds(name)}
+    return reading_settings(settings, recipe) | taken

@@ -1,0 +1,61 @@
+"""What `predict` and `evaluate` share: a saved model, and how to read a new table for it."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._coding import Coded, feature_names
+from .._inputs import label_text, listing
+from .._model.model import CoxModel, estimate_of, load
+from .._tables.cohort import RECIPE_VERSION, read_recipe
+from .._warnings import warn
+
+
+def open_model(name: str) -> tuple[CoxModel, dict[str, Any]]:
+    """The model and its recipe."""
+    file = Path(name).expanduser()
+    file = file / "model.pt" if file.is_dir() else file
+    if not file.is_file():
+        raise ValueError(f"There is no model file {file}. Name the model.pt that fit wrote.")
+    model = load(file)
+    return model, read_recipe(model.metadata.get("table") or _plain_recipe(model))
+
+
+def reading_settings(settings: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:
+    imputes = any(each["fill"] is not None for each in recipe["columns"])
+    defaults = {"missing": "impute" if imputes else "error", "na_values": recipe["na_values"]}
+    return settings | {name: settings[name] or value for name, value in defaults.items()}
+
+
+def parse_times(words: list[str]) -> list[float]:
+    try:
+        times = [float(part) for word in words for part in word.split(",") if part]
+    except ValueError:
+        raise ValueError(f"--times takes numbers, such as --times 365 1825, got {' '.join(words)}.") from None
+    if not all(0 <= time < math.inf for time in times):
+        raise ValueError("--times must be finite and not negative.")
+    return times
+
+
+def warn_if_beyond_follow_up(model: CoxModel, times: Sequence[float]) -> None:
+    baseline = model.baseline
+    last = max(max(baseline.event_times(each).tolist(), default=0) for each in baseline.strata or [None])
+    if late := [label_text(time) for time in times if time > last]:
+        warn(
+            f"Time {listing(late)} is beyond the last event in the model's follow-up, at {last:.6g}, so survival there "
+            "is only carried forward. Check that the times are in the fit's units."
+        )
+
+
+def _plain_recipe(model: CoxModel) -> dict[str, Any]:
+    """For a model that was fitted on a data frame in Python."""
+    if model.feature_names is None or model.baseline.strata is not None:
+        raise ValueError(
+            "This model does not name its columns or strata. Fit it with torch-tlamm fit, or predict in Python."
+        )
+    estimate = estimate_of(model)
+    used = set(estimate.selected_names)
+    coding = estimate.coding or [Coded(column=name, levels=None, fill=None) for name in estimate.selected_names]
+    columns = [each for each in coding if used.intersection(feature_names(each))]
+    return {"version": RECIPE_VERSION, "id": None, "strata": None, "offset": None, "na_values": [], "columns": columns}

@@ -1,0 +1,121 @@
+"""The whole fit that the flags describe, so that `evaluate` can repeat it inside its folds."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._assessment.stability import StableFeatures, stable_features
+from .._coding import CodedTable, names_and_sources
+from .._cox.outcome import Outcome, mass_of
+from .._inputs import Array, count
+from .._matrix.choose import open_matrix
+from .._model.model import CoxModel, store_coding
+from .._selection.assemble import ADVICE
+from .._selection.cv import fit_cv
+from .._selection.ic import fit_ic
+from .._selection.path import CoxPath, fit_path
+from .._selection.signature import fit_signature
+from .._selection.single import fit
+from .._solver.scan import scan_matrix
+from .._tables.cohort import Cohort
+from .._tables.keeping import read_groups
+from .._warnings import ConvergenceWarning
+
+_BEYOND = 6  # lams past the chosen one in a plotted path
+
+
+def features_of(cohort: Cohort) -> Any:
+    """As a model predicts from them."""
+    return pd.DataFrame(cohort.X, columns=cohort.names, copy=False) if isinstance(cohort.X, np.ndarray) else cohort.X
+
+
+class Procedure:
+    """It fits the cohort's rows that have weight in the outcome that it is called with."""
+
+    ignores_weightless_rows = True
+
+    def __init__(self, cohort: Cohort, settings: dict[str, Any]) -> None:
+        self.cohort = cohort
+        self.settings = settings
+        self.X = cohort.X
+        self.sources = names_and_sources(cohort.coding)[1]
+        self.options = {key: settings[key] for key in ("penalty", "gamma", "l1_ratio", "ties", "device")}
+        self.options |= {"offset": cohort.offset, "progress": not settings["quiet"]}
+        groups = read_groups(settings["groups"], self.sources) if settings["groups"] else {}
+        if settings["group_factors"]:
+            groups = {each["column"]: each["column"] for each in cohort.coding if each["levels"]} | groups
+        if groups:  # an unpenalised column has no part in a group
+            pairs = zip(self.sources, cohort.penalty_factor, strict=True)
+            self.options["feature_groups"] = [groups.get(source) if factor else None for source, factor in pairs]
+        if isinstance(cohort.X, np.ndarray):
+            self.X = CodedTable(cohort.X, cohort.coding) if settings["group_factors"] else features_of(cohort)
+
+    def __call__(self, X: Any, outcome: Outcome, **given: Any) -> CoxModel:
+        """X and the offset are the cohort's own."""
+        model = self._fit(outcome, self._options(outcome))
+        store_coding(
+            model, self.cohort.names, self.cohort.coding if any(each["levels"] for each in self.cohort.coding) else None
+        )
+        return model
+
+    def path(self, model: CoxModel) -> CoxPath:
+        assert model.cv is not None
+        lams = model.cv.lams[np.isfinite(model.cv.scores[model.cv.gamma_index])][: model.cv.lam_index + _BEYOND]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the plot just ends where the path does
+            path = fit_path(
+                self.X, self.cohort.outcome, lams, **self._options(self.cohort.outcome) | {"gamma": model.gamma}
+            )
+        path.feature_names = self.cohort.names
+        return path
+
+    def stable_features(self) -> StableFeatures | None:
+        if not self.settings["l1_ratio"] or not self.cohort.penalty_factor.any():
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the fit has given them
+            outcome = self.cohort.outcome
+            return stable_features(self.X, outcome, seed=self.settings["seed"], **self._options(outcome))
+
+    def _fit(self, outcome: Outcome, options: dict[str, Any]) -> CoxModel:
+        settings = self.settings
+        if settings["lam"] is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                model = fit(self.X, outcome, settings["lam"], **options)
+            if model.status != "converged":
+                raise ValueError(
+                    f"The fit at --lam {model.lam:g} did not converge ({model.status}): {ADVICE[model.status]}"
+                )
+            return model
+        if settings["selection"] == "ic":
+            return fit_ic(self.X, outcome, weights=settings["weights_are"], **options)
+        options |= {"folds": settings["folds"], "seed": settings["seed"], "groups": self.cohort.patients}
+        if settings["selection"] == "signature":
+            return fit_signature(self.X, outcome, settings["size"] or None, **options)
+        return fit_cv(self.X, outcome, scoring=settings["scoring"], rule=settings["rule"], **options)
+
+    def _options(self, outcome: Outcome) -> dict[str, Any]:
+        factors = self.cohort.penalty_factor
+        if self.settings["most_variable"] is not None:
+            factors = np.where(self._most_variable(mass_of(outcome)), factors, np.inf)
+        return self.options | {"penalty_factor": factors}
+
+    def _most_variable(self, mass: Array) -> Array:
+        """Covariates and factors always stay, and a group stays whole if any of it does."""
+        cohort = self.cohort
+        (scan,) = scan_matrix(open_matrix(cohort.X), mass[None] / mass.sum(), np.zeros((1, len(mass))))
+        kept = cohort.is_covariate | (np.array(self.sources) != np.array(cohort.names))
+        rivals = np.flatnonzero(~kept)
+        kept[
+            rivals[
+                np.argsort(-scan.deviation[rivals], kind="stable")[
+                    : count("--most-variable", self.settings["most_variable"])
+                ]
+            ]
+        ] = True
+        groups = self.options.get("feature_groups") or [None] * len(kept)
+        staying = {group for group, stays in zip(groups, kept, strict=True) if stays} - {None}
+        return kept | np.array([group in staying for group in groups])

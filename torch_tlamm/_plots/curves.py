@@ -1,0 +1,112 @@
+"""Survival curves, predicted and observed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, require_outcome, restricted
+from .._inputs import Array, count, finite_vector, to_numpy
+from .._model.model import CoxModel
+from .._types import Features, Values
+from ..metrics._censoring import kaplan_meier_band
+from .style import add_legend, axes_or_new, risk_colours
+
+_LEVEL = 0.95
+_MOST_MARKS = 300  # on a curve; more would only thicken it
+_LINE = 11  # points from one row of numbers at risk to the next
+_BELOW = 48  # points from the axis to the first
+
+
+def survival_curves(
+    model: CoxModel,
+    X: Features,
+    ax: Axes | None = None,
+    *,
+    strata: Values | None = None,
+    offset: Values | None = None,
+    labels: Sequence[str] | None = None,
+) -> Axes:
+    """The predicted curve of each row of X."""
+    baseline = model.baseline
+    times = np.unique(
+        np.concatenate([[0], *(to_numpy(baseline.event_times(each)) for each in baseline.strata or [None])])
+    )
+    curves = to_numpy(model.predict_survival(X, times, strata, offset=offset))
+    ax = axes_or_new(ax)
+    if labels is not None and len(labels) != len(curves):
+        raise ValueError(f"There are {len(labels)} labels for {len(curves)} rows. Pass one for each.")
+    lines = ax.step(times, curves.T, where="post")
+    if labels is not None:
+        add_legend(ax, lines, labels)
+    ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02), title="Predicted survival")
+    return ax
+
+
+def risk_groups(
+    log_hazard: Values, outcome: Outcome, ax: Axes | None = None, *, groups: int = 3, at_risk: bool = True
+) -> Axes:
+    """Kaplan-Meier curves for equal shares of the rows by risk score. Equal scores stay in one group.
+
+    Each has a 95% band, and a mark where a subject is censored.
+    """
+    log_hazard = by_rows_of(require_outcome(outcome), "log_hazard", log_hazard)
+    scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)
+    cuts = np.quantile(scores, np.arange(1, count("groups", groups)) / groups)
+    cuts = np.minimum(cuts, scores[scores < scores.max()].max(initial=scores.min()))
+    used, group = np.unique(cuts.searchsorted(scores), return_inverse=True)
+    usual = {1: ["all"], 2: ["low risk", "high risk"], 3: ["low risk", "medium risk", "high risk"]}
+    ax = axes_or_new(ax)
+    lines = []
+    texts = []
+    parts = [restricted(outcome, group == index) for index in range(len(used))]
+    names = usual.get(len(used), [f"risk group {each + 1}" for each in range(len(used))])
+    colours = risk_colours(len(used))
+    for index, (part, name, colour) in enumerate(zip(parts, names, colours, strict=True)):
+        lines += _kaplan_meier(ax, part, colour)
+        texts.append(f"{name} ({np.count_nonzero(group == index)})")
+    add_legend(ax, lines, texts)
+    ax.set(xlabel="time", ylabel="survival", xlim=(0, None), ylim=(0, 1.02), title="Kaplan-Meier by risk group")
+    if at_risk:
+        _numbers_at_risk(ax, parts, names, colours)
+    return ax
+
+
+def _kaplan_meier(ax: Axes, outcome: Outcome, colour: str) -> list[Any]:
+    times, *curves = kaplan_meier_band(outcome, _LEVEL)
+    steps = np.append(0, times)
+    survival, lower, upper = (np.append(1, curve) for curve in curves)
+    ax.fill_between(steps, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
+    censored = np.unique(_censoring_times(outcome))
+    censored = censored[:: len(censored) // _MOST_MARKS + 1]
+    ax.scatter(censored, survival[times.searchsorted(censored, "right")], 25, colour, marker="|", linewidths=0.8)
+    return ax.step(steps, survival, where="post", color=colour)
+
+
+def _censoring_times(outcome: Outcome) -> Array:
+    """A row that its subject's next row follows is no censoring."""
+    event, time, _, _, _, subject = columns_of(outcome)
+    ends = ~event & (mass_of(outcome) > 0)
+    if subject is not None:
+        last = np.zeros(subject.max() + 1)
+        np.maximum.at(last, subject, time)
+        ends &= time == last[subject]
+    return time[ends]
+
+
+def _numbers_at_risk(ax: Axes, parts: list[Outcome], names: list[str], colours: list[str]) -> None:
+    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
+    ax.set_xticks(ticks)
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "annotation_clip": False}
+    ax.annotate("Number at risk", (0, 0), (0, _LINE - _BELOW), xycoords="axes fraction", weight="bold", **style)
+    for row, (part, name, colour) in enumerate(zip(parts, names, colours, strict=True)):
+        _, time, start = columns_of(part)[:3]
+        depth = -_BELOW - _LINE * row
+        ax.annotate(name, (0, 0), (-16, depth), xycoords="axes fraction", ha="right", color=colour, **style)
+        for tick in ticks:
+            has_entered = True if start is None else (start < tick) | (start <= 0)
+            present = str(np.count_nonzero((mass_of(part) > 0) & (time >= tick) & has_entered))
+            ax.annotate(
+                present, (tick, 0), (0, depth), xycoords=("data", "axes fraction"), ha="center", color=colour, **style
+            )

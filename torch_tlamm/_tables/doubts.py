@@ -1,0 +1,112 @@
+"""Warnings of what a table probably does not mean, though it could."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._coding import key
+from .._cox.outcome import Outcome, columns_of
+from .._inputs import Array, label_text, listing
+from .._warnings import warn
+from .table import Table
+
+_LEAK = 0.98  # correlation with the time or the event
+_SHADOW = 0.5  # correlation with the time, for a column that never exceeds it
+_ENOUGH = 10  # rows, below which any of this happens by chance
+_SENTINELS = (999, 9999, 99999, 999999, 999.9, 888, 777)  # of either sign
+_SHORT_SENTINELS = (-9, -88, -99, 99)  # among many columns of counts, these occur by chance
+_MANY = 500  # columns
+_ENDPOINTS = "os|dss|dfi|pfi|dfs|pfs|rfs|dmfs|efs|mfs|css|ttp|ttr"
+_ENDPOINT = re.compile(
+    rf"(.* )?(({_ENDPOINTS}) (time|status|event|months?|days?|years?|cnsr|cens\w*)|(time|status|event|t|e) ({_ENDPOINTS})"
+    r"|(days|time|months) to (death|last|new|rec|rel|prog|met|event)\w*|vital status|follow ?up|last contact|cause of death"
+    r"|survival|death|relapse|recurrence|progression|[rd]time)( .*)?"
+)
+
+
+def warn_of_sentinels(table: Table, columns: Sequence[int]) -> None:
+    """A telltale number that lies further from the rest of its column than they are spread."""
+    codes = [*_SENTINELS, *(-each for each in _SENTINELS), *(_SHORT_SENTINELS if len(columns) < _MANY else ())]
+    found: dict[float, list[str]] = {}
+    for extreme in (np.fmin, np.fmax):
+        ends = extreme.reduce(table.numbers)[list(columns)]
+        for place in np.flatnonzero(np.isin(ends, codes)):
+            values = table.numbers[:, columns[place]]
+            rest = values[np.isfinite(values) & ~np.isin(values, codes)]
+            if len(rest) and np.abs(rest - ends[place]).min() > np.ptp(rest):
+                found.setdefault(ends[place], []).append(table.names[columns[place]])
+    for code, names in found.items():
+        text = label_text(code)
+        warn(
+            f"{text} stands far from all else in {listing(names)}. If it means a missing value, pass --na-values={text}."
+        )
+
+
+def warn_of_leaks(X: Array, names: Sequence[str], outcome: Outcome, is_clinical: Array) -> None:
+    """`is_clinical` flags the features that are not known to be genes."""
+    event, time = columns_of(outcome)[:2]
+    targets = {"event": event * 1.0, "time": time, "time, in logs": np.log(time + time[time > 0].min(initial=1) / 2)}
+    reported = np.zeros(len(names), dtype=bool)
+    correlations = {}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centred = X - X.mean(0)
+        lengths = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+        for name, target in targets.items():
+            moved = target - target.mean()
+            correlations[name] = np.einsum("i,ij->j", moved, centred) / (lengths * np.linalg.norm(moved))
+            close = (np.abs(correlations[name]) > _LEAK) & ~reported
+            if close.any() and len(time) > _ENOUGH:
+                reported |= close
+                warn(
+                    f"{listing([names[j] for j in np.flatnonzero(close)])} all but equals the {name}, so it "
+                    "probably leaks the outcome. Leave it out with --ignore."
+                )
+
+    def is_endpoint(j: int) -> bool:
+        words = re.sub(r"[\W_]+", " ", key(names[j].partition("=")[0]))
+        values = X[:, j]
+        if re.fullmatch(_ENDPOINTS, words):  # EFS is also a gene
+            return bool(np.isin(values, (0, 1)).all())
+        is_shadow = correlations["time"][j] > _SHADOW and (values <= time).all() and (values == time).sum() > _ENOUGH
+        return bool(is_shadow or _ENDPOINT.fullmatch(words))
+
+    if suspects := [names[j].partition("=")[0] for j in np.flatnonzero(is_clinical & ~reported) if is_endpoint(j)]:
+        warn(
+            f"{listing(list(dict.fromkeys(suspects)), 10)} looks like another endpoint. If it is not known when "
+            "follow-up begins, it leaks the outcome: leave it out with --ignore."
+        )
+
+
+def repeated_patients(table: Table, id_column: int | None, notes: list[str]) -> tuple[Array, list[str] | None]:
+    """The rows to keep, and if a patient still has several, each row's patient."""
+    rows = np.arange(len(table))
+    if id_column is None:
+        _, first = np.unique(table.numbers[:, :_MANY].round(12), axis=0, return_index=True)
+        is_telling = np.count_nonzero(table.numbers[0, :_MANY] % 1 > 0) > 2  # whole numbers can agree by chance
+        if is_telling and len(first) < len(table):
+            warn(
+                f"{len(table) - len(first)} rows repeat earlier ones exactly. If they are the same patients, remove them."
+            )
+        return rows, None
+    patients = [key(name) if name else f"row {row}" for row, name in enumerate(table.labels(id_column))]
+    if len(set(patients)) == len(patients):
+        return rows, None
+    texts: list[list[str]] = [[] for _ in rows]
+    for cell in np.lexsort((table.text_columns, table.text_rows)):
+        texts[table.text_rows[cell]].append(table.texts[cell])
+    firsts: dict[tuple[str, bytes, str], int] = {}
+    for row in rows:
+        firsts.setdefault((patients[row], table.numbers[row].tobytes(), str(texts[row])), row)
+    kept = np.array(sorted(firsts.values()))
+    if len(kept) < len(rows):
+        notes.append(f"Dropped {len(rows) - len(kept)} rows that repeat a patient's earlier row exactly.")
+    patients = [patients[row] for row in kept]
+    twice = [name for name, times in Counter(patients).items() if times > 1]
+    if twice:
+        warn(
+            f"{len(twice)} patients have more than one row ({listing(twice, 3)}). Each row counts as a subject, though "
+            "a patient's rows share a fold. Keep one row for each, or name --start and --subject if they are intervals."
+        )
+    return kept, patients if twice else None

@@ -1,0 +1,116 @@
+"""Follow-up times, from one column or the first of several, and from durations or dates."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._inputs import Array, listing
+from .._warnings import warn
+from .coding import refuse_words
+from .table import Table
+
+_FORMATS = (
+    "ISO8601",
+    "%Y/%m/%d",
+    "%d.%m.%Y",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d-%m-%Y",
+    "%m-%d-%Y",
+    "%d-%b-%Y",
+    "%d%b%Y",
+    "%d %b %Y",
+)
+_SERIAL_EPOCH = pd.Timestamp("1899-12-30")  # a spreadsheet's day 0
+_SERIALS = (25_569, 55_000)  # its days from 1970 to 2050
+_YEARS = (1950, 2050)
+_COMPACT = (19_000_101, 21_001_231)
+_DATE_NAME = re.compile(r"date|(^|[\W_])dt($|[\W_])", re.IGNORECASE)
+_MOSTLY = 0.8
+_REMEDY = "Name the column of dates at which follow-up began with --origin."
+
+
+def durations(table: Table, columns: Sequence[int], is_entry_given: bool) -> Array:
+    """(rows, columns), refusing dates."""
+    for j in columns:
+        name = table.names[j]
+        if table.word_counts[j] and _readings(table, j, _FORMATS):
+            raise ValueError(f"The column {name!r} holds dates, not durations. {_REMEDY}")
+        refuse_words(table, [j])
+        values = table.numbers[:, j]
+        if _lies_within(values, _COMPACT) and _readings(table, j, ["%Y%m%d"]):
+            raise ValueError(f"The column {name!r} holds dates written as numbers, not durations. {_REMEDY}")
+        if is_entry_given:  # calendar time is a sound scale then
+            continue
+        if _lies_within(values, _SERIALS) and _DATE_NAME.search(name):
+            raise ValueError(f"The column {name!r} holds a spreadsheet's serial dates, not durations. {_REMEDY}")
+        if _lies_within(values, _SERIALS) or _lies_within(values, _YEARS):
+            warn(f"{name!r} is taken for durations, but looks like years or a spreadsheet's serial dates. {_REMEDY}")
+    return table.numbers[:, list(columns)]
+
+
+def days_since(table: Table, origin: int, columns: Sequence[int], date_format: str | None) -> Array:
+    """(rows, columns). Dates in text share one format, so a day above 12 anywhere settles which number is the month."""
+    every = [origin, *columns]
+    written = [j for j in every if table.word_counts[j] or _lies_within(table.numbers[:, j], _COMPACT)]
+    numbered = [j for j in every if j not in written and not np.isnan(table.numbers[:, j]).all()]
+    if odd := [table.names[j] for j in numbered if not _lies_within(table.numbers[:, j], (_YEARS[1], _COMPACT[0]))]:
+        raise ValueError(f"With --origin, {listing(odd)} must hold dates. For durations, leave --origin out.")
+    formats = [date_format] if date_format else ["%Y%m%d", *_FORMATS]
+    readings = {j: _readings(table, j, formats) for j in written}
+    shared = [each for each in formats if all(each in found for found in readings.values())]
+    days = {j: table.numbers[:, j] for j in every}
+    for j, found in readings.items():
+        if not found:
+            example = table.first_word(j) if table.word_counts[j] else "numbers"
+            raise ValueError(
+                f"Not all of {table.names[j]!r} is dates in one form; it has {example}. Name the form with "
+                "--date-format, such as %d/%m/%y, and words for a missing date with --na-values."
+            )
+        days[j], *others = (found[each] for each in shared or found)
+        if any(not np.array_equal(days[j], other, equal_nan=True) for other in others):
+            raise ValueError(
+                f"In {table.names[j]!r}, day and month could be either way round. Say which with --date-format."
+            )
+    return np.column_stack([days[j] - days[origin] for j in columns])
+
+
+def first_given(values: Array) -> Array:
+    return values[np.arange(len(values)), np.isnan(values).argmin(1)]
+
+
+def refuse_one_sided(table: Table, name: str, time: Array, event: Array) -> None:
+    """Dropping the rows without a time would drop nearly all of the censored, or of the events."""
+    gaps = np.isnan(time)
+    for side, lacking in ((0, "censored rows"), (1, "events")):
+        own = gaps[event == side]
+        other = gaps[event == 1 - side]
+        if own.sum() > 2 and len(other) and own.mean() > _MOSTLY and other.mean() < 1 - _MOSTLY:
+            fills = (~np.isnan(table.numbers[gaps & (event == side)])).mean(0) > _MOSTLY
+            hints = [
+                table.names[j]
+                for j in np.flatnonzero(fills)
+                if re.search("follow|last|days|death", table.names[j], re.I)
+            ]
+            raise ValueError(
+                f"{name} is missing for {own.sum()} of the {len(own)} {lacking}, so their follow-up is in another column"
+                f"{f', perhaps {listing(hints)}' if hints else ''}. Name both with --time: each row uses the first it has."
+            )
+
+
+def _lies_within(values: Array, span: tuple[int, int]) -> bool:
+    known = values[~np.isnan(values)]
+    return bool(len(known)) and span[0] <= known.min() and known.max() <= span[1]
+
+
+def _readings(table: Table, column: int, formats: Sequence[str]) -> dict[str, Array]:
+    """The column as serial days, under each format that fits all of it."""
+    labels = pd.Series(table.labels(column), dtype=object)
+    readings = {}
+    for each in formats:
+        dates = pd.to_datetime(labels, format=each, errors="coerce", utc=True)
+        if dates.isna().equals(labels.isna()):
+            readings[each] = ((dates.dt.tz_localize(None) - _SERIAL_EPOCH) / pd.Timedelta(days=1)).to_numpy(float)
+    return readings
