@@ -27,7 +27,8 @@ TRAINING_SHARE = 0.7
 GLMNET = """
 suppressMessages(library(glmnet)); set.seed(1); read <- function(name) readBin(name, "double", file.size(name) / 8)
 X <- matrix(read("X"), length(read("time")))
-fit <- cv.glmnet(X, survival::Surv(read("time") + 1e-9, read("event")), family = "cox", nfolds = 5, lambda.min.ratio = 0.2)
+y <- survival::Surv(read("time") + 1e-9, read("event"))
+fit <- cv.glmnet(X, y, family = "cox", nfolds = 5, lambda.min.ratio = 0.2)
 writeBin(as.vector(as.matrix(coef(fit, s = "lambda.min"))), "coef")
 """
 

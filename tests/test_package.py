@@ -1,5 +1,7 @@
 import ast
+import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,6 +32,7 @@ LAYERS = [
     "_inputs _ranks _files _warnings _options __version__",
     "_types",
 ]
+MODULES = (tl, tl.data, tl.diagnostics, tl.metrics, tl.lightning, tl.plots, tl.sklearn)
 FORBIDDEN = {("_cox", "_penalty"), ("_selection", "_files"), ("_solver", "_model")}
 
 
@@ -68,7 +71,7 @@ def test_slow_imports_wait_until_needed(code, unwanted):
 
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    for module in (tl, tl.data, tl.metrics, tl.lightning, tl.plots, tl.sklearn):
+    for module in MODULES:
         assert [name for name in module.__all__ if not getattr(module, name).__doc__ or name not in page] == []
 
 
@@ -136,3 +139,31 @@ def test_kernels_are_cached_until_any_kernel_source_changes(tmp_path):
     with (tmp_path / "torch_tlamm/_solver/stopping.py").open("a") as file:
         file.write("# edited\n")
     assert compiles()
+
+
+def public_callables():
+    """Without the hooks of torch, Lightning and scikit-learn, which are documented there."""
+    for each in (getattr(module, name) for module in MODULES for name in module.__all__):
+        if inspect.isfunction(each):
+            yield each.__name__, each, each.__doc__
+        elif inspect.isclass(each) and not issubclass(each, Warning):
+            foreign = {name for base in each.__mro__ if "_namespaces" in base.__module__ for name in dir(base)}
+            foreign |= {"load_state_dict", "add_param_group"}
+            if each not in (tl.CoxModel, tl.CoxPath):  # fits make these
+                yield each.__name__, each.__init__, each.__doc__
+            for name, method in inspect.getmembers(each, inspect.isroutine):
+                is_ours = str(getattr(method, "__module__", "")).startswith("torch_tlamm")
+                if is_ours and not name.startswith("_") and name not in foreign - {"forward"}:
+                    yield f"{each.__name__}.{name}", method, method.__doc__
+
+
+def test_docstrings_give_every_argument():
+    lacking = []
+    for name, function, text in public_callables():
+        heads = re.findall(
+            r"^ +([\w, *]+):", (text or "").partition("Args:")[2] or (text or "").partition("Attributes:")[2], re.M
+        )
+        given = set(re.findall(r"\w+", " ".join(heads))) | {"self", "args", "kwargs"}
+        if missing := [each for each in inspect.signature(function).parameters if each not in given]:
+            lacking.append(f"{name}: {' '.join(missing)}")
+    assert not lacking, "\n".join(lacking)

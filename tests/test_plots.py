@@ -58,3 +58,25 @@ def test_the_empty_model():
     assert legend(rendered(plots.cv_curve, model))[-1] == "chosen: 0 features"
     assert legend(rendered(plots.risk_groups, model.predict(X), OUTCOME)) == ["all (120)"]
     assert len(rendered(plots.survival_curves, model, X[:1]).lines) == 1
+
+
+def test_numbers_at_risk_and_censoring_marks():
+    outcome = r_outcome()
+    ax = rendered(plots.risk_groups, np.zeros(120), outcome)
+    counts = [int(text.get_text()) for text in ax.texts if text.get_text().isdigit()]
+    assert counts == [int((outcome.time >= tick).sum()) for tick in ax.get_xticks()]
+    assert ax.collections[1].get_offsets()[:, 0].tolist() == outcome.time[~outcome.event].unique().tolist()
+
+
+def test_plots_of_checks_show_their_numbers():
+    outcome = r_outcome()
+    evaluation, stable, model = tl.evaluate(X, outcome), tl.stable_features(X, outcome), tl.fit(X, outcome, 0.1)
+    first = evaluation.calibration.query("time == time.min()")
+    points = rendered(plots.calibration, evaluation).lines[1].get_xydata()
+    np.testing.assert_allclose(points.astype(float), first[["predicted", "observed"]])
+    assert rendered(plots.stability, stable).get_yticklabels()[0].get_text() == stable.summary().index[0]
+    assert rendered(plots.stability, evaluation).collections[0].get_offsets()[0, 0] == 1
+    shown = rendered(plots.schoenfeld, model, X, outcome, feature=NAMES[0]).collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(
+        sorted(shown), sorted(tl.diagnostics.residuals(model, X, outcome, "scaled_schoenfeld")[:, 0])
+    )

@@ -142,7 +142,7 @@ def _predict(
     elif len(times):
         if outcome.strata is None:
             raise ValueError("The model is stratified, so the outcome needs its strata.")
-        known = np.isin(outcome.strata, model.baseline.strata) | training.all()  # a fold may hold a whole stratum
+        known = np.isin(outcome.strata, model.baseline.strata or []) | training.all()  # a fold may hold a whole stratum
         survival[known] = to_numpy(model.baseline.survival(scores[known], times, outcome.strata[known]))
     return _Predictions(scores - np.average(scores, weights=mass_of(outcome) * training), survival, null)
 

@@ -53,9 +53,8 @@ class Evaluation:
 
     def __repr__(self) -> str:
         source = "on the validation cohort" if self.folds is None else f"in {len(self.models)} outer folds"
-        lines = [
-            f"Held-out concordance {self.concordance:.3f} (95% interval {self.interval[0]:.3f} to {self.interval[1]:.3f}) {source}"
-        ]
+        low, high = self.interval
+        lines = [f"Held-out concordance {self.concordance:.3f} (95% interval {low:.3f} to {high:.3f}) {source}"]
         if self.by_time is not None:
             lines.append(self.by_time.to_string(float_format="{:.3f}".format))
         return "\n".join(lines)
@@ -105,7 +104,7 @@ def accuracy_by_time(scores: Array, survival: Array, null: Array, outcome: Outco
 
 def calibration_table(survival: Array, outcome: Outcome, times: Array) -> pd.DataFrame:
     mass = mass_of(outcome)
-    count = min(max(np.count_nonzero(mass) // _LEAST_GROUP, 1), _RISK_GROUPS)
+    count = min(max(int(np.count_nonzero(mass)) // _LEAST_GROUP, 1), _RISK_GROUPS)
     rows = []
     for time, predicted in zip(times, survival.T, strict=True):
         groups = np.quantile(predicted[mass > 0], np.arange(1, count) / count).searchsorted(predicted)

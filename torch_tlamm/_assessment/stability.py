@@ -54,7 +54,8 @@ class StableFeatures:
     feature_names: list[str] | None
 
     def __repr__(self) -> str:
-        return f"StableFeatures({len(self.support)} of {len(self.expected_false)}, false_discoveries={self.false_discoveries:g})"
+        size = f"{len(self.support)} of {len(self.expected_false)}"
+        return f"StableFeatures({size}, false_discoveries={self.false_discoveries:g})"
 
     def summary(self) -> pd.DataFrame:
         """Every feature's "expected_false" and whether it is "kept", strongest first."""
@@ -158,7 +159,7 @@ def _shuffled(problem: Problem, residual: Array, rng: np.random.Generator) -> Ar
 
 
 def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool) -> list[float]:
-    """The expected number of chance finds at each lam, from the empty model's for as long as it is within the budget."""
+    """The expected number of chance finds at each lam, from the empty model's for as long as it keeps the budget."""
     problem = solver.problem
     limit = chance.pressure_for(budget) * chance.null_length
     top = max(solver.largest_entry(), limit / _STEP)
@@ -193,6 +194,6 @@ def _evidence(solver: PathSolver, chance: _Chance, counts: list[float]) -> tuple
         evidence[factor.span] = evidence[factor.span].min()
     own = solver.set.own_coefficients([solution.coef for solution in solutions])
     stays = np.logical_and.accumulate(own.values[::-1] != 0)[::-1]
-    support = own.index[stays[-1]]
+    support = own.columns[stays[-1]]
     evidence[support] = np.array(counts)[stays.argmax(0)[stays[-1]]]
     return evidence, support

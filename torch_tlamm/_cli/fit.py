@@ -54,9 +54,7 @@ def _assess(procedure: Procedure) -> tuple[Evaluation | None, Any]:
         evaluation = evaluate(features_of(cohort), cohort.outcome, procedure, **options)
         stable = procedure.stable_features()
     except ValueError as error:
-        warn(
-            f"{'Held-out accuracy' if evaluation is None else 'The evidence for each feature'} was not measured. {error}"
-        )
+        warn(f"{'Held-out accuracy' if evaluation is None else 'Stability'} was not measured. {error}")
     return evaluation, stable
 
 

@@ -65,9 +65,8 @@ class Procedure:
         lams = model.cv.lams[np.isfinite(model.cv.scores[model.cv.gamma_index])][: model.cv.lam_index + _BEYOND]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the plot just ends where the path does
-            path = fit_path(
-                self.X, self.cohort.outcome, lams, **self._options(self.cohort.outcome) | {"gamma": model.gamma}
-            )
+            options: dict[str, Any] = self._options(self.cohort.outcome) | {"gamma": model.gamma}
+            path = fit_path(self.X, self.cohort.outcome, lams, **options)
         path.feature_names = self.cohort.names
         return path
 

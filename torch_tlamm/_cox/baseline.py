@@ -68,19 +68,39 @@ class BaselineHazard:
         return self._labels
 
     def event_times(self, stratum: Values | None = None) -> Tensor:
-        """The times at which a stratum's curve steps."""
+        """The times at which a stratum's curve steps.
+
+        Args:
+            stratum: its label, if there were strata.
+        """
         return to_tensor(self._times[self._codes(stratum, 1)[0]].copy())
 
     def cumulative_hazard(self, times: Values, stratum: Values | None = None) -> Tensor:
-        """(times,), at log-hazard 0."""
+        """(times,), at log-hazard 0.
+
+        Args:
+            times: on the outcome's scale.
+            stratum: its label, if there were strata.
+        """
         return to_tensor(np.exp(self._log_hazard_by(self._codes(stratum, 1)[0], _times(times))))
 
     def survival(self, log_hazard: Values, times: Values, strata: Values | None = None) -> Tensor:
-        """(rows, times). `strata` is one label, or one for each row."""
+        """(rows, times). `strata` is one label, or one for each row.
+
+        Args:
+            log_hazard: a score for each row; higher means an earlier event.
+            times: on the outcome's scale.
+            strata: one label, or one for each row, if there were strata.
+        """
         return _like(np.exp(-cumulative_hazards(self, log_hazard, times, strata)), log_hazard)
 
     def median(self, log_hazard: Values, strata: Values | None = None) -> Tensor:
-        """(rows,): the first time at which survival is at most one half, or infinity if it never is."""
+        """(rows,): the first time at which survival is at most one half, or infinity if it never is.
+
+        Args:
+            log_hazard: a score for each row; higher means an earlier event.
+            strata: one label, or one for each row, if there were strata.
+        """
         eta = finite_vector("log_hazard", log_hazard).astype(np.float64)
         codes = self._codes(aligned("strata", strata, index_of(log_hazard), "log_hazard"), len(eta))
         result = np.empty(len(eta))
@@ -94,6 +114,11 @@ class BaselineHazard:
 
         `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
+
+        Args:
+            log_hazard: a score for each row; higher means an earlier event.
+            history: the rows' intervals.
+            times: on the outcome's scale.
         """
         _, stop, start, strata, _, subject = arguments_of(require_outcome(history))
         eta = finite_vector("log_hazard", by_rows_of(history, "log_hazard", log_hazard), len(history))
@@ -123,6 +148,11 @@ class BaselineHazard:
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "BaselineHazard":
+        """A stored baseline.
+
+        Args:
+            state: what `state_dict` gave.
+        """
         if state["version"] > _FORMAT_VERSION:
             raise ValueError(
                 f"This baseline has format {state['version']}, newer than this release. Upgrade torch_tlamm."

@@ -20,6 +20,7 @@ class CoxHead(nn.Module):
     It computes in float32 or wider whatever autocast or `.half()` ask, because backtracking compares nearby losses.
 
     Args:
+        in_features: how many features it takes.
         standardize: centre and scale each feature first, so that an encoder cannot escape the penalty by scaling up.
             Training mode uses the input's own moments and keeps a running average; evaluation mode uses that average.
     """
@@ -51,6 +52,11 @@ class CoxHead(nn.Module):
         return weight * inverse(self.scale) if self.standardize else weight.clone()
 
     def forward(self, features: Tensor) -> Tensor:
+        """Log-hazards.
+
+        Args:
+            features: (..., in_features).
+        """
         if features.shape[-1:] != (self.in_features,):
             raise ValueError(f"Expected features of shape (..., {self.in_features}), got {tuple(features.shape)}.")
         if features.grad_fn is not None and self._follows_batches and not torch.compiler.is_compiling():

@@ -51,6 +51,13 @@ class CoxPartialLikelihood(nn.Module):
         weight: Values | None = None,
         subject: Values | None = None,
     ) -> Tensor:
+        """The loss, as a scalar.
+
+        Args:
+            log_hazard: (rows,) or (rows, 1).
+            event: an `Outcome`, or else the event indicators.
+            time, start, strata, weight, subject: the rest of `Outcome`'s arguments, in the latter case.
+        """
         arguments = (event, time, start, strata, weight, subject)
         if self.distributed and world_size() > 1:
             log_hazard, outcome = _across_ranks(log_hazard, arguments)

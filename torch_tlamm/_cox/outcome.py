@@ -110,7 +110,12 @@ class Outcome:
         self._take_ticket()
 
     def to(self, device: Device, non_blocking: bool = False) -> "Outcome":
-        """The same outcome, with its tensors on `device`. Times keep their type. The copy always blocks."""
+        """The same outcome, with its tensors on `device`. Times keep their type. The copy always blocks.
+
+        Args:
+            device: where its tensors are to appear.
+            non_blocking: ignored; Lightning passes it.
+        """
         if torch.device(device) == self.device:
             return self
         moved = copy.copy(self)

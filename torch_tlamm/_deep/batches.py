@@ -127,4 +127,5 @@ def _outcome(named: Mapping[str, Any], may_repeat: bool) -> Outcome:
     except ValueError:
         if not may_repeat or columns["subject"] is None:
             raise
-        return Outcome(**columns | {"subject": None}, timefix=False)
+        columns["subject"] = None
+        return Outcome(**columns, timefix=False)

@@ -27,7 +27,7 @@ def open_matrix(X: Features | ColumnShard | CodedTable, device: Device | None = 
         return LazyMatrix(X)
     table = X._replace(values=X.values.astype(np.float64, order="F")) if isinstance(X, CodedTable) else None
     table = code_frame(X) if is_frame(X) else table
-    values = as_values(X) if table is None else table.values
+    values: Any = as_values(X) if table is None else table.values
     tensor = isinstance(values, torch.Tensor)
     target = _usable(device) if device is not None else values.device if tensor else torch.device("cpu")
     dtype = _result_dtype(values, target)

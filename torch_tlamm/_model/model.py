@@ -110,7 +110,11 @@ class CoxModel:
         return self._record.metadata
 
     def predict(self, X: Features) -> Tensor:
-        """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name."""
+        """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name.
+
+        Args:
+            X: new rows, in any form that a fit takes. A frame needs only the columns that the model uses.
+        """
         estimate = self._estimate
         columns = selected_features(self, X)
         if isinstance(columns, Tensor):
@@ -127,17 +131,37 @@ class CoxModel:
     def predict_survival(
         self, X: Features, times: Values, strata: Values | None = None, *, offset: Values | None = None
     ) -> Tensor:
-        """(rows, times): the probability of no event up to and including each time."""
+        """(rows, times): the probability of no event up to and including each time.
+
+        Args:
+            X: as in `predict`.
+            times: on the outcome's scale.
+            strata: one label, or one for each row, if there were strata.
+            offset: each row's, if the fit had one.
+        """
         return self.baseline.survival(self._log_hazard(X, offset), times, aligned("strata", strata, index_of(X)))
 
     def predict_survival_along(
         self, X: Features, history: Outcome, times: Values, *, offset: Values | None = None
     ) -> Tensor:
-        """(subjects, times), where the rows of X are start-stop rows. See `BaselineHazard.survival_along`."""
+        """(subjects, times), where the rows of X are start-stop rows. See `BaselineHazard.survival_along`.
+
+        Args:
+            X: as in `predict`.
+            history: each row's start, time, stratum and subject.
+            times: on the outcome's scale.
+            offset: each row's, if the fit had one.
+        """
         return self.baseline.survival_along(self._log_hazard(X, offset), in_order_of(history, index_of(X)), times)
 
     def predict_median(self, X: Features, strata: Values | None = None, *, offset: Values | None = None) -> Tensor:
-        """(rows,): the median survival time, or infinity where the curve stays above one half."""
+        """(rows,): the median survival time, or infinity where the curve stays above one half.
+
+        Args:
+            X: as in `predict`.
+            strata: one label, or one for each row, if there were strata.
+            offset: each row's, if the fit had one.
+        """
         return self.baseline.median(self._log_hazard(X, offset), aligned("strata", strata, index_of(X)))
 
     def summary(
@@ -163,7 +187,11 @@ class CoxModel:
         return head
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write the model for `load`, atomically. The file holds no rows of X."""
+        """Write the model for `load`, atomically. The file holds no rows of X.
+
+        Args:
+            file: a path, whose folder must exist.
+        """
         storage.write(self._record, file)
 
     def _dense(self, support: Array, values: Array) -> Tensor:
@@ -200,7 +228,11 @@ def selected_features(model: CoxModel, X: Features) -> Any:
 
 
 def load(file: str | os.PathLike[str]) -> CoxModel:
-    """Read a model written by `CoxModel.save`, onto the CPU. No code in the file is run."""
+    """Read a model written by `CoxModel.save`, onto the CPU. No code in the file is run.
+
+    Args:
+        file: its path.
+    """
     return CoxModel(storage.read(file))
 
 

@@ -171,6 +171,10 @@ class TLAMMOptimizer(torch.optim.Optimizer):
 
         `trial_closure`, if given, returns the same loss without calling `backward`, and is used at trial points. If a
         closure raises, the parameters are put back as they were.
+
+        Args:
+            closure: computes the loss, calls `backward` and returns the loss.
+            trial_closure: the same without `backward`.
         """
         if closure is None:
             raise RuntimeError(

@@ -1,7 +1,7 @@
 """A penalty as the kernels take it. They call its formulas by address, so one compiled solver serves every penalty."""
 
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .._jit.compiler import call, compile_formula, kernel
 from .base import CURVED, Penalty, piece
@@ -27,7 +27,7 @@ def _formulas(kind: Any) -> list[Any]:
 def compiled(penalty: Penalty) -> CompiledPenalty:
     if not penalty.concavity:
         return CompiledPenalty(penalty.gamma, 0.0, penalty.gamma, penalty.gamma, 0, 0, 0)
-    addresses = [each.address for each in _formulas(type(penalty))]
+    addresses = [each.address for each in _formulas(cast(Any, type(penalty)))]
     return CompiledPenalty(penalty.gamma, penalty.concavity, float(penalty.knee), float(penalty.plateau), *addresses)
 
 

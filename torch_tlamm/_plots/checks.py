@@ -18,7 +18,12 @@ _LEAST_SHOWN = 0.01  # expected false discoveries; the shuffles resolve no fewer
 
 
 def calibration(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
-    """Observed against predicted survival at each time, for groups of rows, with 95% limits."""
+    """Observed against predicted survival at each time, for groups of rows, with 95% limits.
+
+    Args:
+        evaluation: what `evaluate` gave.
+        ax: where to draw; by default a new figure.
+    """
     ax = axes_or_new(ax)
     ax.set(xlabel="predicted survival", ylabel="observed survival", title="Calibration")
     if evaluation.calibration is None:
@@ -34,7 +39,13 @@ def calibration(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
 
 
 def stability(result: StableFeatures | Evaluation, ax: Axes | None = None, *, top: int = 20) -> Axes:
-    """The evidence for the strongest features, or how often an evaluation's models picked each."""
+    """The evidence for the strongest features, or how often an evaluation's models picked each.
+
+    Args:
+        result: what `stable_features` or `evaluate` gave.
+        ax: where to draw; by default a new figure.
+        top: how many features to show.
+    """
     ax = axes_or_new(ax)
     if isinstance(result, Evaluation):
         values = result.selection_frequency.iloc[: count("top", top)]
@@ -65,7 +76,13 @@ def schoenfeld(
     feature: str | None = None,
     offset: Values | None = None,
 ) -> Axes:
-    """Scaled Schoenfeld residuals against time. Their running mean estimates the coefficient, and should be level."""
+    """Scaled Schoenfeld residuals against time. Their running mean estimates the coefficient, and should be level.
+
+    Args:
+        model, X, outcome, offset: as in `diagnostics.residuals`.
+        ax: where to draw; by default a new figure.
+        feature: a selected feature's name; by default the strongest.
+    """
     ax = axes_or_new(ax)
     estimate = estimate_of(model)
     names = estimate.selected_names

@@ -28,7 +28,14 @@ def survival_curves(
     offset: Values | None = None,
     labels: Sequence[str] | None = None,
 ) -> Axes:
-    """The predicted curve of each row of X."""
+    """The predicted curve of each row of X.
+
+    Args:
+        model: a fitted model.
+        X, strata, offset: as in `CoxModel.predict_survival`.
+        ax: where to draw; by default a new figure.
+        labels: a name for each row's curve.
+    """
     baseline = model.baseline
     times = np.unique(
         np.concatenate([[0], *(to_numpy(baseline.event_times(each)) for each in baseline.strata or [None])])
@@ -50,6 +57,13 @@ def risk_groups(
     """Kaplan-Meier curves for equal shares of the rows by risk score. Equal scores stay in one group.
 
     Each has a 95% band, and a mark where a subject is censored.
+
+    Args:
+        log_hazard: a score for each row; higher means an earlier event.
+        outcome: the rows' outcome.
+        ax: where to draw; by default a new figure.
+        groups: how many.
+        at_risk: write the numbers at risk under the axis.
     """
     log_hazard = by_rows_of(require_outcome(outcome), "log_hazard", log_hazard)
     scores = finite_vector("log_hazard", log_hazard, len(require_outcome(outcome))).astype(np.float64)

@@ -18,7 +18,14 @@ class _HasHistory(Protocol):
 
 
 def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None = None, labelled: int = 8) -> Axes:
-    """Standardised coefficients against lam. The largest at `lam` (marked), or at the path's end, are named."""
+    """Standardised coefficients against lam. The largest at `lam` (marked), or at the path's end, are named.
+
+    Args:
+        path: what `fit_path` gave.
+        ax: where to draw; by default a new figure.
+        lam: one to mark.
+        labelled: how many features to name.
+    """
     ax = axes_or_new(ax)
     lams = to_numpy(path.lams)
     columns, coefs, groups = selected_columns(path)
@@ -39,7 +46,12 @@ def coefficient_path(path: CoxPath, ax: Axes | None = None, *, lam: float | None
 
 
 def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
-    """`fit_cv`'s scores against lam for each gamma, with the chosen model and its curve's standard errors."""
+    """`fit_cv`'s scores against lam for each gamma, with the chosen model and its curve's standard errors.
+
+    Args:
+        model: a fitted model.
+        ax: where to draw; by default a new figure.
+    """
     cv = model.cv
     if cv is None:
         raise ValueError("This model has no cross-validation scores. Fit it with fit_cv.")
@@ -63,7 +75,13 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
 
 
 def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> Axes:
-    """The strongest features' hazard ratios per standard deviation."""
+    """The strongest features' hazard ratios per standard deviation.
+
+    Args:
+        model: a fitted model.
+        ax: where to draw; by default a new figure.
+        top: how many features to show.
+    """
     ax = axes_or_new(ax)
     whole = model.summary()
     shown = whole["hazard_ratio_per_sd"].iloc[: count("top", top)]
@@ -89,7 +107,12 @@ def _with_group(name: str, group: Any) -> str:
 
 
 def convergence(history: _HasHistory | Sequence[Mapping[str, float]], ax: Axes | None = None) -> Axes:
-    """The KKT residual by step, for a `TLAMMMonitor`, a model fitted with solver="lamm", or either's `history`."""
+    """The KKT residual by step, for a `TLAMMMonitor`, a model fitted with solver="lamm", or either's `history`.
+
+    Args:
+        history: the monitor, model or records.
+        ax: where to draw; by default a new figure.
+    """
     records: Any = getattr(history, "history", history)
     if records is None:
         raise ValueError("This model kept no history. Fit it with solver='lamm', or pass a TLAMMMonitor.")

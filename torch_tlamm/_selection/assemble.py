@@ -42,13 +42,13 @@ def make_model(
     own_first = own if first is second else working.own_coefficients([first.coef])
     estimate = Estimate(
         n_features=matrix.n_columns,
-        support=own.index,
+        support=own.columns,
         values=own.values[0],
         deviations=own.deviations,
-        stage_one_support=own_first.index,
+        stage_one_support=own_first.columns,
         stage_one_values=own_first.values[0],
         coding=matrix.coding,
-        groups=None if settings.group_names is None else [settings.group_names[j] for j in own.index],
+        groups=None if settings.group_names is None else [settings.group_names[j] for j in own.columns],
         feature_names=matrix.names,
         dtype=str(matrix.dtype).removeprefix("torch."),
         penalty=method or penalty.name,
@@ -115,7 +115,7 @@ class _Evidence:
     @cached_property
     def refit(self) -> Refit:
         if self._refitted is None:
-            return Refit(*np.full((3, len(self.own.index)), np.nan))
+            return Refit(*np.full((3, len(self.own.columns)), np.nan))
         coef, residuals = self._refitted
         values = self._unwhitening.coefs(coef / self.working.scale[self.used])
         return Refit(values, self._errors(residuals.covariance()), self._errors(residuals.sandwich()))

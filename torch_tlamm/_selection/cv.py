@@ -54,6 +54,7 @@ def fit_cv(
     Columns are standardised inside each fold. Only cells where every fold converged can be chosen.
 
     Args:
+        X, outcome: as in `fit`.
         folds: how many, balanced on events and strata; or a label for each row; or (train, test) pairs of
             positions, or a scikit-learn splitter that makes them.
         seed: decides the folds. Global generators are not touched.

@@ -45,7 +45,8 @@ class GroupSearch(SubsetSearch):
         unexplained = hessian - hessian[:, : len(inside)] @ covariance @ hessian[: len(inside)]
 
         def test(values: Array, variance: Array, unit: list[int]) -> float:
-            return values[unit] @ np.linalg.lstsq(variance[np.ix_(place[unit], place[unit])], values[unit], None)[0]
+            block = variance[np.ix_(place[unit], place[unit])]
+            return float(values[unit] @ np.linalg.lstsq(block, values[unit], None)[0])
 
         adds = [(-test(gradient, unexplained, unit), set(unit)) for unit in outside]
         drops = [(test(coef * working.spread, covariance, unit), set(unit)) for unit in units if unit[0] in chosen]

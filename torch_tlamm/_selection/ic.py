@@ -45,6 +45,7 @@ def fit_ic(
     the support, and its `ic` holds the criteria.
 
     Args:
+        X, outcome: as in `fit`.
         charge: the deviance that each feature must save: 2 is AIC. By default log(events / 3) + 2 log(p). Where
             a few columns are clearly prognostic on their own, they pay only for a choice among those few.
             A group pays the first term for each column and the second once.

@@ -66,7 +66,7 @@ class CoxPath(Sequence[CoxModel]):
         matrix = self._solver.problem.matrix
         dense = np.zeros((len(self), matrix.n_columns), np.float64 if matrix.dtype == torch.float64 else np.float32)
         own = self._own_coefficients()
-        dense[:, own.index] = own.values
+        dense[:, own.columns] = own.values
         return to_tensor(dense, matrix.device)
 
     def _own_coefficients(self) -> OwnCoefficients:
@@ -88,6 +88,8 @@ def fit_path(
     """Fit at many lams. Each point is the two-stage estimator of its own lam, started from the Lasso there.
 
     Args:
+        X, outcome: as in `fit`.
+        n_lams: how many lams the default grid has.
         lams: solved from the largest down. By default `n_lams` values, evenly spaced in logs, from the smallest lam
             that selects nothing down to `lam_min_ratio` times it.
         lam_min_ratio: by default 0.02 with more features than events, else 0.001. Where some penalty factors
@@ -116,7 +118,7 @@ def selected_columns(path: CoxPath) -> tuple[Array, Array, list[str | None]]:
     """The columns that a path selects, their (lams, columns) coefficients per standard deviation, and their groups."""
     own = path._own_coefficients()
     groups = path._solver.problem.settings.group_names
-    return own.index, own.values * own.deviations, [groups[j] if groups else None for j in own.index]
+    return own.columns, own.values * own.deviations, [groups[j] if groups else None for j in own.columns]
 
 
 def model_at(solver: PathSolver, path: PenaltyPath, index: int, **provenance: Any) -> CoxModel:

@@ -70,7 +70,8 @@ def fit(
         plain = choice("solver", solver, ("auto", "lamm")) == "lamm"
         problem = make_problem(
             matrix, outcome, penalty=penalty, gamma=gamma, l1_ratio=l1_ratio, penalty_factor=penalty_factor,
-            feature_groups=feature_groups, ties=ties, offset=offset, standardize=standardize, tol=tol, max_iter=max_iter,
+            feature_groups=feature_groups, ties=ties, offset=offset, standardize=standardize, tol=tol,
+            max_iter=max_iter,
         )  # fmt: skip
         if choice("algorithm", algorithm, ("tlamm", "ilamm")) == "ilamm" and lam:
             if l1_ratio != 1:

@@ -41,7 +41,7 @@ def warn_if_aliased(working: WorkingSet, lam: float) -> None:
     if len(aliased):
         warn(
             f"The unpenalised columns {_names(working, free[aliased])} are aliased: each is a linear combination of "
-            f"earlier ones{'' if strata is None else ' and the strata'}, so their coefficients are not unique. Drop them."
+            f"earlier ones{'' if strata is None else ' and the strata'}, so the answer is not unique. Drop them."
         )
 
 

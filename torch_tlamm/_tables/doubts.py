@@ -20,8 +20,10 @@ _SHORT_SENTINELS = (-9, -88, -99, 99)  # among many columns of counts, these occ
 _MANY = 500  # columns
 _ENDPOINTS = "os|dss|dfi|pfi|dfs|pfs|rfs|dmfs|efs|mfs|css|ttp|ttr"
 _ENDPOINT = re.compile(
-    rf"(.* )?(({_ENDPOINTS}) (time|status|event|months?|days?|years?|cnsr|cens\w*)|(time|status|event|t|e) ({_ENDPOINTS})"
-    r"|(days|time|months) to (death|last|new|rec|rel|prog|met|event)\w*|vital status|follow ?up|last contact|cause of death"
+    rf"(.* )?(({_ENDPOINTS}) (time|status|event|months?|days?|years?|cnsr|cens\w*)"
+    rf"|(time|status|event|t|e) ({_ENDPOINTS})"
+    r"|(days|time|months) to (death|last|new|rec|rel|prog|met|event)\w*"
+    r"|vital status|follow ?up|last contact|cause of death"
     r"|survival|death|relapse|recurrence|progression|[rd]time)( .*)?"
 )
 
@@ -32,16 +34,14 @@ def warn_of_sentinels(table: Table, columns: Sequence[int]) -> None:
     found: dict[float, list[str]] = {}
     for extreme in (np.fmin, np.fmax):
         ends = extreme.reduce(table.numbers)[list(columns)]
-        for place in np.flatnonzero(np.isin(ends, codes)):
+        for place in np.flatnonzero(np.isin(ends, codes)).tolist():
             values = table.numbers[:, columns[place]]
             rest = values[np.isfinite(values) & ~np.isin(values, codes)]
             if len(rest) and np.abs(rest - ends[place]).min() > np.ptp(rest):
                 found.setdefault(ends[place], []).append(table.names[columns[place]])
     for code, names in found.items():
         text = label_text(code)
-        warn(
-            f"{text} stands far from all else in {listing(names)}. If it means a missing value, pass --na-values={text}."
-        )
+        warn(f"{text} stands far from all else in {listing(names)}. If it means missing, pass --na-values={text}.")
 
 
 def warn_of_leaks(X: Array, names: Sequence[str], outcome: Outcome, is_clinical: Array) -> None:
@@ -60,7 +60,7 @@ def warn_of_leaks(X: Array, names: Sequence[str], outcome: Outcome, is_clinical:
             if close.any() and len(time) > _ENOUGH:
                 reported |= close
                 warn(
-                    f"{listing([names[j] for j in np.flatnonzero(close)])} all but equals the {name}, so it "
+                    f"{listing([names[j] for j in np.flatnonzero(close).tolist()])} all but equals the {name}, so it "
                     "probably leaks the outcome. Leave it out with --ignore."
                 )
 
@@ -72,7 +72,9 @@ def warn_of_leaks(X: Array, names: Sequence[str], outcome: Outcome, is_clinical:
         is_shadow = correlations["time"][j] > _SHADOW and (values <= time).all() and (values == time).sum() > _ENOUGH
         return bool(is_shadow or _ENDPOINT.fullmatch(words))
 
-    if suspects := [names[j].partition("=")[0] for j in np.flatnonzero(is_clinical & ~reported) if is_endpoint(j)]:
+    if suspects := [
+        names[j].partition("=")[0] for j in np.flatnonzero(is_clinical & ~reported).tolist() if is_endpoint(j)
+    ]:
         warn(
             f"{listing(list(dict.fromkeys(suspects)), 10)} looks like another endpoint. If it is not known when "
             "follow-up begins, it leaks the outcome: leave it out with --ignore."
@@ -86,9 +88,7 @@ def repeated_patients(table: Table, id_column: int | None, notes: list[str]) -> 
         _, first = np.unique(table.numbers[:, :_MANY].round(12), axis=0, return_index=True)
         is_telling = np.count_nonzero(table.numbers[0, :_MANY] % 1 > 0) > 2  # whole numbers can agree by chance
         if is_telling and len(first) < len(table):
-            warn(
-                f"{len(table) - len(first)} rows repeat earlier ones exactly. If they are the same patients, remove them."
-            )
+            warn(f"{len(table) - len(first)} rows repeat earlier ones exactly. If they are copies, remove them.")
         return rows, None
     patients = [key(name) if name else f"row {row}" for row, name in enumerate(table.labels(id_column))]
     if len(set(patients)) == len(patients):
@@ -97,7 +97,7 @@ def repeated_patients(table: Table, id_column: int | None, notes: list[str]) -> 
     for cell in np.lexsort((table.text_columns, table.text_rows)):
         texts[table.text_rows[cell]].append(table.texts[cell])
     firsts: dict[tuple[str, bytes, str], int] = {}
-    for row in rows:
+    for row in rows.tolist():
         firsts.setdefault((patients[row], table.numbers[row].tobytes(), str(texts[row])), row)
     kept = np.array(sorted(firsts.values()))
     if len(kept) < len(rows):

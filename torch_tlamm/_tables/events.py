@@ -61,7 +61,8 @@ def _as_told(name: str, seen: list[str], event_values: Sequence[str], counts: Co
         for mark in (mark for mark in seen if meaning[mark] and counts[label] <= max(_RARE * counts[mark], 1)):
             if abs(len(label) - len(mark)) <= 2 and SequenceMatcher(None, label, mark).ratio() >= _ALIKE:
                 warn(
-                    f"In {name!r}, {label!r} counts as censored but looks like {mark!r}. If so, add it to --event-value."
+                    f"In {name!r}, {label!r} counts as censored, but may be a misspelt {mark!r}. "
+                    "If so, add it to --event-value."
                 )
     return meaning
 

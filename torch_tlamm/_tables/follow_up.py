@@ -95,8 +95,9 @@ def refuse_one_sided(table: Table, name: str, time: Array, event: Array) -> None
                 if re.search("follow|last|days|death", table.names[j], re.I)
             ]
             raise ValueError(
-                f"{name} is missing for {own.sum()} of the {len(own)} {lacking}, so their follow-up is in another column"
-                f"{f', perhaps {listing(hints)}' if hints else ''}. Name both with --time: each row uses the first it has."
+                f"{name} is missing for {own.sum()} of the {len(own)} {lacking}, so their follow-up is in another "
+                f"column{f', perhaps {listing(hints)}' if hints else ''}. Name both with --time: each row uses the "
+                "first that it has."
             )
 
 

@@ -37,6 +37,7 @@ def read_samples(
     clues = [*clinical, *(name.removesuffix(CLINICAL) for name in features), *labels, *([spec.id] if spec.id else [])]
     table = read_table(spec.table, spec, clues if not spec.transpose else [])
     notes: list[str] = []
+    id_column: int | None
     if spec.outcomes is not None:
         table, other, id_column = _joined(table, read_table(spec.outcomes, spec, clues), spec, notes)
         seconds = [other]
@@ -79,7 +80,8 @@ def _joined(table: Table, other: Table, spec: TableSpec, notes: list[str]) -> tu
     own = [partners.get(key(name or "")) for name in ours]
     others = [key(name or "") for name in theirs]
     row_of = {name: row for row, name in enumerate(own) if name}
-    for source, ids in ((table.source, own), *([] if spec.start else [(other.source, others)])):
+    unique: dict[str, Sequence[str | None]] = {table.source: own, **({} if spec.start else {other.source: others})}
+    for source, ids in unique.items():
         if twice := [each for each, times in Counter(ids).items() if times > 1 and each in row_of]:
             raise ValueError(f"{source} has more than one row for the samples {listing(twice)}. Keep one for each.")
     pairs = np.array(sorted((row_of[name], row) for row, name in enumerate(others) if name in row_of))

@@ -77,5 +77,5 @@ def describe_follow_up(outcome: Outcome) -> str:
     times, uncensored = kaplan_meier(outcome, reverse=True) if outcome.start is None else (np.empty(0), np.empty(0))
     reached = times[uncensored <= 0.5]
     time = columns_of(outcome).time
-    median = f"{reached[0]:.4g} by reverse Kaplan-Meier" if len(reached) else f"{np.median(time):.4g} as observed"
-    return f"Median follow-up is {median}, and the longest {time.max():.4g}."
+    median = f"{reached[0]:.6g} by reverse Kaplan-Meier" if len(reached) else f"{np.median(time):.6g} as observed"
+    return f"Median follow-up is {median}, and the longest {time.max():.6g}."

@@ -103,7 +103,7 @@ class Table:
         place = np.full(len(self.names), -1)
         place[columns] = np.arange(len(columns))
         cells = place[self.text_columns] >= 0
-        texts = {"text_rows": self.text_rows[cells], "text_columns": place[self.text_columns[cells]]}
+        texts: dict[str, Any] = {"text_rows": self.text_rows[cells], "text_columns": place[self.text_columns[cells]]}
         names = [self.names[column] for column in columns]
         return replace(self, names=names, numbers=self.numbers[:, columns], texts=self.texts[cells], **texts)
 

@@ -22,6 +22,7 @@ def simulate(
     The hazard is exp(x'coef). Censoring is exponential with mean U exp(x'coef), U uniform on [2, 3].
 
     Args:
+        n, p: the numbers of subjects and of features.
         design: "independent", "constant" (correlation 0.5) or "autoregressive" (correlation 0.95^|i - j|).
         seed: the only source of randomness; global generators are not touched.
         coef: the leading coefficients, with zeros after them. By default ten of 0.8.

@@ -150,7 +150,7 @@ class CoxModule(CoxNetwork):
         self._cohort_loader = cohort_loader
         self._baseline = BaselineKeeper(self.hparams["ties"])
         self._held_out = HeldOut(self.hparams["ties"])
-        self._chosen: dict[str, float | None] = {}  # the head's settings that were left to the module
+        self._chosen: dict[str, Any] = {}  # the head's settings that were left to the module
         self._stage = 2
         self._resumed: dict[str, Any] = {}  # what a checkpoint leaves for the start of training
         self._encoder_optimizer: EncoderOptimizer | None = None
@@ -199,9 +199,10 @@ class CoxModule(CoxNetwork):
             self._build(self._width_of_data())
 
     def configure_optimizers(self) -> Any:
-        settings = self._head_settings()
-        head = TLAMMOptimizer([self.head.weight], **settings | {"lam": settings["lam"] or 0.0})
-        named = {name: param for name, param in self.named_parameters() if param is not self.head.weight}
+        head = self._head_optimizer()
+        named: dict[str, Tensor] = {
+            name: param for name, param in self.named_parameters() if param is not self.head.weight
+        }
         if self.encoder is None or not any(True for _ in self.encoder.parameters()):
             return head
         adamw = partial(torch.optim.AdamW, lr=self.hparams["lr"], weight_decay=self.hparams["weight_decay"])
@@ -302,11 +303,16 @@ class CoxModule(CoxNetwork):
 
     def _head_settings(self) -> dict[str, Any]:
         """As the optimizer takes them."""
-        settings = {key: self.hparams[key] for key in _HEAD_KEYS} | self._chosen
+        settings: dict[str, Any] = {key: self.hparams[key] for key in _HEAD_KEYS} | self._chosen
         if self.hparams["n_covariates"] and hasattr(self, "head"):
             factors = settings["penalty_factor"] or [1.0] * self.hparams["in_features"]
             settings["penalty_factor"] = factors + [0.0] * self.hparams["n_covariates"]
         return settings
+
+    def _head_optimizer(self) -> TLAMMOptimizer:
+        settings = self._head_settings()
+        settings["lam"] = settings["lam"] or 0.0  # until it is chosen
+        return TLAMMOptimizer([self.head.weight], **settings)
 
     def _choose(self, **settings: float | None) -> None:
         self._chosen |= settings
@@ -316,8 +322,7 @@ class CoxModule(CoxNetwork):
         """A resumed run's head takes the module's settings, not the checkpoint's."""
         warn(f"The checkpoint was trained with another {', '.join(changed)}. The head starts stage one anew.")
         self._chosen = {}
-        settings = self._head_settings()
-        self._run.start_over(TLAMMOptimizer([self.head.weight], **settings | {"lam": settings["lam"] or 0.0}))
+        self._run.start_over(self._head_optimizer())
         self._fit.is_stale = True
 
     def _open_pass(self, augmented: bool = False) -> CohortPass:

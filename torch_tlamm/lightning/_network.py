@@ -73,7 +73,11 @@ class CoxNetwork(LightningModule):
         return append_covariates(features, covariates, self.hparams["n_covariates"])
 
     def forward(self, X: Inputs, mask: Tensor | None = None, *, covariates: Values | None = None) -> Tensor:
-        """Log-hazards without any offset; higher means an earlier event. The arguments are those of `features`."""
+        """Log-hazards without any offset; higher means an earlier event.
+
+        Args:
+            X, mask, covariates: as in `features`.
+        """
         return self.head(self.features(X, mask, covariates=covariates))
 
     def predict_survival(
@@ -102,7 +106,11 @@ class CoxNetwork(LightningModule):
         return baseline.survival(scores, times, strata)
 
     def unpack_batch(self, batch: Any) -> Any:
-        """Override this to turn your loader's batch into a dict with "x", "event", "time" and any further keys."""
+        """Override this to turn your loader's batch into a dict with "x", "event", "time" and any further keys.
+
+        Args:
+            batch: as the loader gave it.
+        """
         return batch
 
     def fit_baseline(self, loader: Iterable[Any]) -> None:

@@ -47,7 +47,8 @@ def kaplan_meier_band(outcome: Outcome, level: float) -> tuple[Array, Array, Arr
         variance = np.where(lost > 0, lost / (kept * (kept + lost)), 0).cumsum() * weight[weight > 0].mean()
         power = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / -np.log(survival))
         inside = (survival > 0) & (survival < 1)
-        return times, survival, *(np.where(inside, survival**each, survival) for each in (power, 1 / power))
+        lower, upper = (np.where(inside, survival**each, survival) for each in (power, 1 / power))
+    return times, survival, lower, upper
 
 
 def _life_table(outcome: Outcome, reverse: bool) -> tuple[Array, Array, Array]:

@@ -90,7 +90,12 @@ class _Collector(Metric):
 
 class _SurvivalMetric(_Collector):
     def update(self, prediction: Values, *outcome: Outcome | Values, **columns: Values | None) -> None:
-        """Add rows: `update(prediction, outcome)`, or with the arguments of `Outcome` in the outcome's place."""
+        """Add rows: `update(prediction, outcome)`, or with the arguments of `Outcome` in the outcome's place.
+
+        Args:
+            prediction: what the class's function takes first.
+            outcome, columns: an `Outcome`, or its arguments by position or name.
+        """
         rows = _outcome_from(*outcome, **columns)
         _refuse_half_resampled([prediction, *outcome, *columns.values()])
         values = to_numpy(by_rows_of(rows, "the prediction", prediction))
@@ -126,7 +131,12 @@ class ConcordanceIndex(_SurvivalMetric):
 
 
 class UnoConcordanceIndex(_SurvivalMetric):
-    """`uno_concordance_index`. Update with log-hazards."""
+    """`uno_concordance_index`. Update with log-hazards.
+
+    Args:
+        train: the outcome from which censoring is estimated; by default the scored one.
+        tau: only events before it count.
+    """
 
     higher_is_better = True
 
@@ -147,7 +157,12 @@ class _AtTimes(_SurvivalMetric):
 
 
 class TimeDependentAUC(_AtTimes):
-    """`time_dependent_auc`. Update with log-hazards."""
+    """`time_dependent_auc`. Update with log-hazards.
+
+    Args:
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
+    """
 
     higher_is_better = True
 
@@ -156,7 +171,12 @@ class TimeDependentAUC(_AtTimes):
 
 
 class BrierScore(_AtTimes):
-    """`brier_score`. Update with (rows, times) survival probabilities."""
+    """`brier_score`. Update with (rows, times) survival probabilities.
+
+    Args:
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
+    """
 
     higher_is_better = False
 
@@ -165,7 +185,12 @@ class BrierScore(_AtTimes):
 
 
 class IntegratedBrierScore(_AtTimes):
-    """`integrated_brier_score`. Update with (rows, times) survival probabilities."""
+    """`integrated_brier_score`. Update with (rows, times) survival probabilities.
+
+    Args:
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
+    """
 
     higher_is_better = False
 
@@ -177,7 +202,12 @@ class SupportRecovery(_Collector):
     """`support_recovery`, over all the coefficients given so far."""
 
     def update(self, coef: Values, true_coef: Values) -> None:
-        """Add a block of estimated coefficients and the true ones."""
+        """Add a block of estimated coefficients and the true ones.
+
+        Args:
+            coef: the estimated coefficients.
+            true_coef: the true ones.
+        """
         support_recovery(coef, true_coef)  # refuses a bad block now, not at compute
         self._keep([to_numpy(coef).ravel(), to_numpy(true_coef).ravel()])
 

@@ -19,6 +19,10 @@ def concordance_index(log_hazard: Values, outcome: Outcome) -> Tensor:
 
     Each event is compared with the rows at risk at its time in its stratum, other than events at that time. A pair
     counts by the product of its weights, and equal scores count one half.
+
+    Args:
+        log_hazard: a score for each row; higher means an earlier event.
+        outcome: the rows' outcome.
     """
     scores = finite_vector("log_hazard", by_rows_of(require_outcome(outcome), "log_hazard", log_hazard), len(outcome))
     return _ratio(*count_pairs(scores, risk_sets_of(outcome)), log_hazard)
@@ -30,6 +34,12 @@ def uno_concordance_index(
     """Uno's C: Harrell's pairs for events before `tau`, each weighted by 1 / G(event time)^2.
 
     G is the censoring survival of `train`, or of `outcome` itself if that is None.
+
+    Args:
+        log_hazard: a score for each row; higher means an earlier event.
+        outcome: the rows' outcome.
+        train: the outcome from which censoring is estimated; by default the scored one.
+        tau: the horizon; by default all events count.
     """
     censoring = Censoring(outcome, train)
     scores = finite_vector("log_hazard", by_rows_of(outcome, "log_hazard", log_hazard), len(outcome))

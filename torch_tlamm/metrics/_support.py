@@ -12,6 +12,10 @@ def support_recovery(coef: Values, true_coef: Values) -> dict[str, Tensor]:
     """true_positives, false_positives, sensitivity, specificity, exact (1 or 0) and l2_error.
 
     A rate with nothing to find, or nothing to leave out, is 1.
+
+    Args:
+        coef: the estimated coefficients.
+        true_coef: the true ones.
     """
     truth = finite_vector("true_coef", true_coef).astype(np.float64)
     estimate = finite_vector("coef", coef, len(truth))

@@ -15,6 +15,12 @@ def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, trai
 
     `log_hazard` is (rows,), or (rows, times) for scores that change with time. Censoring is estimated from `train`, or
     from `outcome` itself if that is None.
+
+    Args:
+        log_hazard: a score for each row; higher means an earlier event.
+        outcome: the rows' outcome.
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
     """
     times, case_weight, _ = _prepare(outcome, times, train)
     scores = to_numpy(by_rows_of(outcome, "log_hazard", log_hazard))
@@ -38,7 +44,14 @@ def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, trai
 
 
 def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
-    """(times,): the mean squared error of (rows, times) survival probabilities. Lower is better."""
+    """(times,): the mean squared error of (rows, times) survival probabilities. Lower is better.
+
+    Args:
+        survival: (rows, times) predicted probabilities of no event.
+        outcome: the rows' outcome.
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
+    """
     times, case_weight, uncensored = _prepare(outcome, times, train)
     predicted = _table("survival", to_numpy(by_rows_of(outcome, "survival", survival)), outcome, times).astype(
         np.float64
@@ -52,7 +65,14 @@ def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcom
 
 
 def integrated_brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:
-    """The Brier score's mean over the span of increasing `times`, by the trapezoid rule."""
+    """The Brier score's mean over the span of increasing `times`, by the trapezoid rule.
+
+    Args:
+        survival: (rows, times) predicted probabilities of no event.
+        outcome: the rows' outcome.
+        times: on the outcome's scale.
+        train: the outcome from which censoring is estimated; by default the scored one.
+    """
     steps = np.diff(finite_vector("times", np.atleast_1d(to_numpy(times))).astype(np.float64))
     if not len(steps) or steps.min() <= 0:
         raise ValueError("The integrated Brier score needs at least two times, in increasing order.")

@@ -20,8 +20,8 @@ _SAMPLE = 64  # columns that stand for all
 class OwnCoefficients(NamedTuple):
     """Some solutions for X's own columns, on X's own scale."""
 
-    index: Array  # sorted: the columns that any of them uses
-    values: Array  # (solutions, len(index))
+    columns: Array  # sorted: those that any of them uses
+    values: Array  # (solutions, len(columns))
     deviations: Array
     centres: Array  # by solution: what X @ coef exceeds the working set's log-hazards by
 
@@ -50,7 +50,7 @@ class WorkingSet:
         # Turns a gradient on X's scale into the lam * l1_ratio at which that column enters. 0 for all that cannot.
         eligible = (np.minimum(divisor, scan.deviation) > 0) & (divisor < np.inf)
         self.to_lam = 1 / np.where(eligible, divisor, np.inf)
-        self.outside = np.count_nonzero(eligible)  # how many could still enter
+        self.outside = int(np.count_nonzero(eligible))  # how many could still enter
         self._offset = problem.offset.take(problem.sets.rows)
         self.index = np.empty(0, dtype=np.intp)
         self._facts = np.empty((6, 0))
@@ -113,14 +113,14 @@ class WorkingSet:
         """Append some of this rank's columns, and those that the other ranks name in the same call."""
         matrix = self.problem.matrix
         local = np.sort(local)
-        sizes = np.ones(len(local))
+        sizes: Array = np.ones(len(local))
         if self.groups is not None:
             local = self.groups.whole(local)
             local = local[self.scan.deviation[local] > 0]
             sizes = Groups(self.groups.codes[local]).sizes
         if not any(matrix.gather(len(local))):
             return
-        self.outside -= np.count_nonzero(self.to_lam[local])
+        self.outside -= int(np.count_nonzero(self.to_lam[local]))
         self.to_lam[local] = 0
         if "reach" in vars(self):
             self.reach[local] = 0
@@ -154,7 +154,7 @@ class WorkingSet:
 
     def own_coefficients(self, coefs: list[Array]) -> OwnCoefficients:
         values = self.padded(coefs) / self.scale
-        used = self.support(values.any(0))
+        used = self.support(np.count_nonzero(values, axis=0))
         values = values[:, used]
         back = Unwhitening(self.problem.matrix.whitened, self.index[used])
         deviations = back.deviations(self.spread[used] * self.scale[used])

@@ -1,0 +1,94 @@
+"""`fit` and `evaluate` say how good a model is, in a page that a browser shows as it should."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import torch_tlamm as tl
+from torch_tlamm._cli import main
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+HOSTILE = "<img src=x onerror=alert(1)>{{7*7}}"
+X, OUTCOME, _ = tl.data.simulate(400, 12, coef=[1, -1, 0.7])
+FEATURES = pd.DataFrame(X.numpy() * np.linspace(2, 1, 12), columns=[HOSTILE, "a_long_name" * 8, *"cdefghijkl"])
+TABLE = FEATURES.assign(days=OUTCOME.time, dead=OUTCOME.event)
+FIT = "fit train.csv --time days --event dead --out out"
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE[:250].to_csv("train.csv", index=False)
+    TABLE[250:].to_csv("new.csv", index=False)
+
+
+def test_fit_and_evaluate_print_the_librarys_figures(capsys, tmp_path):
+    assert main(f"{FIT} --plot-format pdf svg".split()) == main(["evaluate", "out", "new.csv", "--times", "0.5"]) == 0
+    printed = capsys.readouterr().out
+    assert repr(tl.evaluate(FEATURES[:250], OUTCOME[:250])) in printed
+    assert repr(tl.evaluate(FEATURES[250:], OUTCOME[250:], tl.load("out/model.pt"), times=[0.5])) in printed
+    assert "out-of-fold" in (tmp_path / "out/risk_groups.svg").read_text()
+    assert (tmp_path / "out/risk_groups.pdf").read_bytes().startswith(b"%PDF")
+    assert "Validation of" in (tmp_path / "evaluation/report.html").read_text("utf-8")
+
+
+def test_the_most_variable_are_chosen_inside_each_fold(capsys):
+    def procedure(X, outcome):
+        return tl.fit(X[X.std().nlargest(6).index], outcome, 0.01)
+
+    assert main(f"{FIT} --most-variable 6 --lam 0.01".split()) == 0
+    expected = tl.evaluate(FEATURES[:250], OUTCOME[:250], procedure)
+    assert expected.selection_frequency.min() < 1
+    assert repr(expected) in capsys.readouterr().out
+
+
+def test_groups_and_signatures_by_flags(tmp_path):
+    stage = np.array(["a", "b", "c"])[np.digitize(X[:, 2], [-0.5, 0.5])]
+    TABLE.assign(c=stage).to_csv("train.csv", index=False)
+    (tmp_path / "groups.csv").write_text(f"column;group\n{HOSTILE};pair\nd;pair\n")
+    assert main(f"{FIT} --groups groups.csv --group-factors --selection signature --size 5 --no-evaluate".split()) == 0
+    expected = tl.fit_signature(FEATURES.assign(c=stage), OUTCOME, 5, feature_groups={HOSTILE: "pair", "d": "pair"})
+    pd.testing.assert_frame_equal(tl.load("out/model.pt").summary(), expected.summary())
+
+
+def test_an_unwritable_place_is_found_first(capsys):
+    assert main(["fit", "--time", "days", "train.csv", "--event", "dead", "--out", "train.csv/out"]) == 1
+    assert next(iter(capsys.readouterr())) == ""
+    assert main(["simulate", "absent/a.csv"]) == 1
+    assert "Cannot write to absent/a.csv" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGTERM")
+def test_sigterm_leaves_nothing(tmp_path):
+    process = subprocess.Popen([sys.executable, "-m", "torch_tlamm", *FIT.split()])
+    while not list(tmp_path.glob(".torch-tlamm-*")) and process.poll() is None:
+        time.sleep(0.01)
+    process.terminate()
+    assert process.wait() == 128 + signal.SIGTERM
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["new.csv", "train.csv"]
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_the_report_in_a_browser(tmp_path):
+    TABLE.assign(**{"<b>OS.time</b>": X[:, 11]}).to_csv("train.csv", index=False)
+    assert main(FIT.split()) == 0
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=CHROMIUM).new_page(viewport={"width": 360, "height": 700})
+        fetched = []
+        page.on("request", lambda request: fetched.append(request.url.partition(":")[0]))
+        page.goto((tmp_path / "out/report.html").as_uri())
+        assert set(fetched) <= {"file", "data"}
+        assert HOSTILE in page.locator("tbody th").all_inner_texts()
+        assert "<b>OS.time</b> looks like another endpoint" in page.inner_text(".warnings")
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert page.locator("h2").count() == 8
+        assert page.pdf().startswith(b"%PDF")
