@@ -28,7 +28,10 @@ def test_code_blocks_and_links(page, tmp_path, monkeypatch):
 
     The set-up of the README's one-liners is left to `.ci/run`, and its test command only collects.
     """
+    if "import SurvLoader" in page.read_text("utf-8"):
+        pytest.importorskip("SurvSet")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_tlamm._devices.KERNELS", True)  # put back, whatever a page does
     for name in ("configs", "tests", "pyproject.toml"):
         (tmp_path / name).symlink_to(ROOT / name)
     text, names = page.read_text("utf-8"), {}

@@ -106,7 +106,9 @@ def test_a_missing_reader_names_its_extra(monkeypatch):
 def test_plink_is_fitted_from_disk_and_predicts(capsys):
     calls = np.random.default_rng(0).binomial(2, 0.3, (60, 50)).astype(float)
     calls[:, 7], calls[3, 7] = np.digitize(X[:, 0], [-0.5, 0.5]), np.nan
-    to_bed("g.bed", calls[::-1], {"iid": IDS[::-1], "sid": [f"rs{j}" for j in range(50)], "allele_1": ["A"] * 50})
+    to_bed(
+        "g.bed", calls[::-1].copy(), {"iid": IDS[::-1], "sid": [f"rs{j}" for j in range(50)], "allele_1": ["A"] * 50}
+    )
     CLEAN.to_csv("clinic.csv", index=False)
     assert (
         main(
@@ -138,14 +140,12 @@ def test_plink_is_fitted_from_disk_and_predicts(capsys):
     np.testing.assert_allclose(pd.read_csv("scores.csv")["risk_score"][::-1], expected.predict(whole), atol=1e-3)
 
 
-@pytest.mark.parametrize("pack", [gzip.open, lambda file, mode: zipfile.ZipFile(file, "w", 8).open("a.csv", "w")])
-def test_what_would_expand_past_memory_is_refused_before_it_is_read(pack, monkeypatch):
-    with pack("t", "wb") as stream:
-        stream.write(b"0" * 3_000_000)
-    del stream
+@pytest.mark.parametrize("file", ["t.gz", "t.zip"])
+def test_what_would_expand_past_memory_is_refused_before_it_is_read(file, monkeypatch):
+    pd.DataFrame({"a": ["0" * 3_000_000]}).to_csv(file)
     monkeypatch.setattr(room, "available_memory", lambda: 10**6)
-    with pytest.raises(ValueError, match="expands"):
-        read()
+    with pytest.raises(ValueError, match="expands and would need"):
+        read(file)
 
 
 @pytest.mark.parametrize(("name", "values"), [("CNSR", 1 - DEAD), ("is_alive", np.where(DEAD, "no", "yes"))])
@@ -157,14 +157,14 @@ def test_a_flag_of_censoring_is_turned_round(name, values):
 def test_several_times_and_dates():
     split = CLEAN.assign(days=CLEAN["days"].where(DEAD), last_seen=CLEAN["days"].mask(DEAD))
     assert_clean(read(split, time=["days", "last_seen"], id="id"))
-    with pytest.raises(ValueError, match="censored rows.*last_seen"):
+    with pytest.raises(ValueError, match=r"censored rows.*last_seen"):
         read(split, missing="drop", id="id")
     serial = {"entry": (ENTRY - pd.Timestamp("1899-12-30")).days, "date": (EXIT - pd.Timestamp("1899-12-30")).days}
     for form in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%Y%m%d", "%d%b%Y", None):
         dates = {"entry": ENTRY.strftime(form), "date": EXIT.strftime(form)} if form else serial
         table = CLEAN.drop(columns="days").assign(**dates)
         assert_clean(read(table, time="date", origin="entry", id="id"))
-        with pytest.raises(ValueError, match="dates.*--origin"):
+        with pytest.raises(ValueError, match=r"dates.*--origin"):
             read(table, time="date", id="id")
     with pytest.raises(ValueError, match="either way round"):
         read(CLEAN.assign(entry="01/02/2020", days="03/04/2021"), origin="entry", id="id")

@@ -19,7 +19,8 @@ TABLE.to_csv("table.csv", index=False)
 main(["fit", "table.csv", "--time", "time", "--event", "event", "--strata", "site", "--out", str(folder)])
 for file in (Path("table.csv"), *folder.glob("*.png")):
     file.unlink()
-(folder / "coefficients.csv").unlink()
+for name in ("coefficients.csv", "report.html"):
+    (folder / name).unlink()
 
 hooks = [StageSwitch(), ConvergenceStop(), TLAMMMonitor()]
 trainer = pl.Trainer(max_epochs=4, callbacks=hooks, logger=False, enable_checkpointing=False)

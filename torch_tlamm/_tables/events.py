@@ -41,7 +41,8 @@ def read_events(table: Table, column: int, event_values: Sequence[str]) -> tuple
     if unknown:
         warn(f"In {name!r}, {listing(unknown)} is neither an event nor censoring, so it counts as a missing value.")
     sides = [[f"{label} ({counts[label]})" for label in seen if meaning[label] == side] for side in (True, False)]
-    note = f"In {name!r}, an event is {listing(sides[0], 8) or 'nothing'}; censored is {listing(sides[1], 8) or 'nothing'}."
+    events, censored = (listing(side, 8) or "nothing" for side in sides)
+    note = f"In {name!r}, an event is {events}; censored is {censored}."
     return np.array([meaning.get(label or "", np.nan) for label in labels], dtype=np.float64), note
 
 

@@ -1,0 +1,29 @@
+site_name: torch_tlamm
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - tutorial.md
+  - Guide: [choosing.md, assessing.md, inputs.md, time-varying.md, lightning.md, large-data.md, command-line.md]
+  - Reference: [api.md, reference.md, method.md]
+  - Figures: [benchmarks.md, paper.md]
+  - Contributing: [architecture.md, new-penalty.md]
+markdown_extensions: [pymdownx.superfences]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 2
+            filters: ["!^_"]
+            inherited_members: true
+            docstring_section_style: list
+            # One entry may describe several arguments, which the parser warns of. A test checks that none is left out.
+            docstring_options: { warnings: false, warn_unknown_params: false }
