@@ -65,7 +65,8 @@ class OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         result = run(operation, *args, **(kwargs or {}))
-        if operation.is_view or torch.Tag.inplace_view in operation.tags:
+        leaves = isinstance(result, torch.Tensor) and not isinstance(result, OnDevice)
+        if (operation.is_view and not leaves) or torch.Tag.inplace_view in operation.tags:
             return return_and_correct_aliasing(operation, args, kwargs or {}, result)
         return result
 
@@ -94,6 +95,17 @@ def run(operation, *args, **kwargs):
 LIBRARY = torch.library.Library("aten", "IMPL")
 for each in (aten.empty.memory_format, aten.empty_strided.default, aten._copy_from.default, aten.arange.default):
     LIBRARY.impl(each, lambda *args, operation=each, **kwargs: run(operation, *args, **kwargs), "PrivateUse1")
+
+
+def gru(inputs, hidden, weights, *settings):
+    """torch would call a fused cell that only real devices have."""
+    if not all(isinstance(each, OnDevice) for each in (inputs, hidden, *weights)):
+        raise RuntimeError("gru mixes the stand-in device's tensors with the host's.")
+    results = torch.gru(inputs.cpu(), hidden.cpu(), [each.cpu() for each in weights], *settings)
+    return tuple(each.to(DEVICE) for each in results)
+
+
+LIBRARY.impl(aten.gru.input, gru, "AutogradPrivateUse1")
 
 
 def offer_to_lightning(namespace):

@@ -260,7 +260,7 @@ def test_values_that_are_not_finite_are_located(engine, bad, order):
     [
         ({"X": R_X.T}, "transposed"),
         ({"X": R_X[:, 0]}, "one feature"),
-        ({"X": pd.DataFrame({"sex": ["f"] * 120})}, "not numbers: sex"),
+        ({"X": pd.DataFrame({"id": [f"p{i}" for i in range(120)]})}, "'id' of X has 120 different texts"),
         ({"outcome": tl.Outcome([0] * 120, [1] * 120)}, "no events"),
         ({"outcome": R["data"]["time"]}, "tl.Outcome"),
         ({"lam": -1}, "lam must"),

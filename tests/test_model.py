@@ -125,7 +125,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     for stored, message in (
         ({"a": 1}, "not a torch_tlamm"),
         (Trap(str(tmp_path / "ran")), "damaged"),
-        ({**state, "version": 2}, "Upgrade"),
+        ({**state, "version": state["version"] + 1}, "Upgrade"),
     ):
         torch.save(stored, file)
         with pytest.raises(ValueError, match=message):

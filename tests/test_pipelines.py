@@ -6,6 +6,7 @@ import warnings
 
 import lightning.pytorch as unified
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -285,3 +286,14 @@ def test_metrics_plot():
     for metric in (metrics.ConcordanceIndex(), metrics.TimeDependentAUC([0.2, 0.5])):
         metric.update(X[:, 0], OUTCOME)
         assert metric.plot()[1].lines[0].get_ydata()[0] == pytest.approx(metric.compute().flatten()[0].item())
+
+
+def test_the_training_loss_reaches_callbacks_and_loggers_at_each_step(tmp_path):
+    seen = []
+    hook = pl.callbacks.LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: seen.append(trainer.callback_metrics["train_loss"].item())
+    )
+    train(deep(), DataLoader(ROWS, 30), epochs=2, hooks=[hook])
+    logger = pl.loggers.CSVLogger(tmp_path)
+    pl.Trainer(**QUIET | {"logger": logger, "max_epochs": 2}, log_every_n_steps=2).fit(deep(), DataLoader(ROWS, 30))
+    assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["train_loss"].tolist() == pytest.approx(seen[1::2], abs=1e-4)

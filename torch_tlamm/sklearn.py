@@ -85,6 +85,15 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         self.feature_groups = feature_groups
         self.size = size
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that an earlier release pickled lacks some members."""
+        added = {name: getattr(TLAMMCox(), name) for name in ("feature_groups", "size")}
+        if "model_" in state and "unique_times_" not in state:
+            baseline = state["model_"].baseline
+            times = [to_numpy(baseline.event_times(each)) for each in baseline.strata or [None]]
+            added["unique_times_"] = np.unique(np.concatenate(times))
+        super().__setstate__(added | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True

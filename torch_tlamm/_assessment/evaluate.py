@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, mass_of, require_outcome, restricted
 from .._cox.times import on_the_grid_of
@@ -150,6 +149,8 @@ def _predict(
 def _report(
     models: list[CoxModel], predicted: _Predictions, outcome: Outcome, times: Array, seed: int, folds: Array | None
 ) -> Evaluation:
+    import pandas as pd
+
     value, interval = concordance_interval(predicted.scores, outcome, seed, folds is not None)
     counts = Counter(name for model in models for name in estimate_of(model).selected_names)
     frequency = pd.Series(dict(counts.most_common()), dtype=float, name="frequency").rename_axis("feature") / len(

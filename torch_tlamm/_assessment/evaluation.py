@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from .._cox.outcome import Outcome, columns_of, mass_of, restricted, risk_sets_of, units_of
@@ -15,6 +15,9 @@ from .._model.model import CoxModel
 from ..metrics import brier_score, time_dependent_auc
 from ..metrics._censoring import UndefinedMetric, kaplan_meier_band
 from ..metrics._concordance import count_pairs
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LEVEL = 0.95
 _REFITTING = 1.4  # resampling misses that each row also trains other folds' models; benchmarks/honesty.py measures it
@@ -45,9 +48,9 @@ class Evaluation:
     interval: tuple[float, float]
     scores: Tensor
     outcome: Outcome
-    by_time: pd.DataFrame | None
-    calibration: pd.DataFrame | None
-    selection_frequency: pd.Series
+    by_time: "pd.DataFrame | None"
+    calibration: "pd.DataFrame | None"
+    selection_frequency: "pd.Series"
     models: list[CoxModel] = field(default_factory=list)
     folds: Array | None = None
 
@@ -93,7 +96,9 @@ def default_times(outcome: Outcome) -> Array:
     return quartiles[quartiles < time[is_present].max()].astype(np.float64)
 
 
-def accuracy_by_time(scores: Array, survival: Array, null: Array, outcome: Outcome, times: Array) -> pd.DataFrame:
+def accuracy_by_time(scores: Array, survival: Array, null: Array, outcome: Outcome, times: Array) -> "pd.DataFrame":
+    import pandas as pd
+
     columns = {
         "auc": time_dependent_auc(scores, outcome, times),
         "brier": brier_score(survival, outcome, times),
@@ -102,7 +107,9 @@ def accuracy_by_time(scores: Array, survival: Array, null: Array, outcome: Outco
     return pd.DataFrame({name: to_numpy(values) for name, values in columns.items()}, pd.Index(times, name="time"))
 
 
-def calibration_table(survival: Array, outcome: Outcome, times: Array) -> pd.DataFrame:
+def calibration_table(survival: Array, outcome: Outcome, times: Array) -> "pd.DataFrame":
+    import pandas as pd
+
     mass = mass_of(outcome)
     count = min(max(int(np.count_nonzero(mass)) // _LEAST_GROUP, 1), _RISK_GROUPS)
     rows = []

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 from typing_extensions import Unpack
 
@@ -23,6 +23,9 @@ from .._solver.path.working_set import WorkingSet
 from .._solver.problem import Options, Problem, make_problem
 from .._types import Device, Features
 from .._warnings import ConvergenceWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SHUFFLES = 100  # at a budget of 1, which they then estimate to a tenth
 _MOST_SHUFFLES = 2000
@@ -57,8 +60,10 @@ class StableFeatures:
         size = f"{len(self.support)} of {len(self.expected_false)}"
         return f"StableFeatures({size}, false_discoveries={self.false_discoveries:g})"
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self) -> "pd.DataFrame":
         """Every feature's "expected_false" and whether it is "kept", strongest first."""
+        import pandas as pd
+
         values = self.expected_false.numpy()
         names = pd.Index(self.feature_names or [f"x{j}" for j in range(len(values))], name="feature")
         table = pd.DataFrame({"expected_false": values, "kept": np.isin(np.arange(len(values)), self.support)}, names)

@@ -98,7 +98,7 @@ def _number(value: Any) -> Any:
     if value is None or value != value:
         return ""
     if isinstance(value, float):
-        return "many" if value == np.inf else f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+        return "many" if value == np.inf else f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
     return ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 

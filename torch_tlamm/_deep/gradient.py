@@ -1,5 +1,6 @@
 """What the encoder is trained on, and its exact gradient over a cohort too large for one backward pass."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._cox.head import CoxHead, inverse, moments
+from .._cox.head import CoxHead
 from .._cox.loss import CoxPartialLikelihood
 from .._cox.outcome import Outcome, mass_of, total_mass_of, without_subjects
 from .._devices import without_autocast
@@ -54,12 +55,15 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
     outcome = rows.outcome
     with without_autocast(features.device):
         features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
+        weights = [weight.to(features.dtype) for weight in (head.weight.detach(), probe)]
         if head.standardize and total_mass_of(outcome):
-            mean, scale = moments(features, to_tensor(mass_of(outcome), features.device, features.dtype))
-            features = (features - mean) * inverse(scale)
-        sparse, dense = (
-            rows.with_offset(features @ weight.to(features.dtype)) for weight in (head.weight.detach(), probe)
-        )
+            share = to_tensor(mass_of(outcome) / total_mass_of(outcome), features.device, features.dtype)
+            pivot = features.detach()[int(mass_of(outcome).argmax())]  # so that a constant column centres to exactly 0
+            features = features - (pivot + (features.detach() - pivot).T @ share)  # no shift changes the loss
+            variance = (features * features).T @ share
+            multiplier = variance.masked_fill(variance == 0, math.inf).rsqrt()
+            weights = [weight * multiplier for weight in weights]
+        sparse, dense = (rows.with_offset(features @ weight) for weight in weights)
         return loss(sparse, outcome) + probe_weight * loss(dense, outcome)
 
 

@@ -20,6 +20,7 @@ from .progress import watched_rounds
 from .subset_search import SubsetSearch
 from .unpenalised import warn_if_aliased
 
+_NEAR_ONE = 2.0  # a mean weight within this factor of 1 neither floods nor empties the model
 _OVERSHOOT = 3  # the path is given up once it is so many times the best support's size...
 _SPARE = 40  # ...plus this
 
@@ -51,7 +52,7 @@ def fit_ic(
             A group pays the first term for each column and the second once.
         weights: what the outcome's weights are. "counts" of like subjects add evidence. "sampling" weights, such as
             a survey's, add none, and their scale does not matter. By default they are counts if all are whole and the
-            least is 1, and a warning says which was taken.
+            least is 1, or if their mean is from 0.5 to 2. A warning says which was taken.
         max_features: by default half the number of events.
         lams, n_lams, lam_min_ratio: as in `fit_path`.
         device, progress, options: as in `fit`.
@@ -91,6 +92,8 @@ def _weight_unit(outcome: Outcome, meaning: str | None) -> float:
     if weight is None or np.isin(weight, (0, 1)).all():
         return 1.0
     if meaning is None:
-        meaning = "counts" if weight[weight > 0].min() == 1 and not (weight % 1).any() else "sampling"
+        present = weight[weight > 0]
+        is_whole = present.min() == 1 and not (present % 1).any()
+        meaning = "counts" if is_whole or 1 / _NEAR_ONE <= present.mean() <= _NEAR_ONE else "sampling"
         warn(f"fit_ic takes the weights as {meaning!r}. Pass weights='counts' or 'sampling' to say which they are.")
     return 1.0 if meaning == "counts" else float(np.square(weight[event]).sum() / weight[event].sum())

@@ -33,7 +33,12 @@ def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit
     solver = _PlainSolver(problem, working, lam)
     settings = problem.settings
     penalty = settings.penalty
-    options = {"lam": lam, "l1_ratio": settings.l1_ratio, "penalty_factor": solver.factors, "tol": settings.tol}
+    options = {
+        "lam": lam,
+        "l1_ratio": settings.l1_ratio,
+        "penalty_factor": None if settings.factors is None else solver.factors,
+        "tol": settings.tol,
+    }
     first = second = solver.stage(penalty="lasso", **options)
     if penalty.concavity and first.status == stopping.CONVERGED:
         if settings.reweighted:

@@ -35,6 +35,8 @@ def read_groups(file: str, columns: Sequence[str]) -> dict[str, str]:
     """From a file with a column's name and its group on each line. A header is just a name that matches no column."""
     known = {key(name): name for name in columns}
     rows = _rows_of(file)
+    if not any(key(row[0]) in known for row in rows):  # the groups may come first
+        rows = [row[1::-1] for row in rows]
     groups: dict[str, str] = {}
     for name, *rest in (row for row in rows if key(row[0]) in known):
         if not rest or not rest[0]:

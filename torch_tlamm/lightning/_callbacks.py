@@ -148,6 +148,21 @@ class ConvergenceStop(_Watcher):
             _guards.warn_if_unfinished(self.optimizer)
 
 
+def reads_this_step(trainer: Any) -> bool:
+    """Whether a logger or callback may look at what is logged now. Logging takes a fifth of a small network's step."""
+    if trainer.global_step == trainer.max_steps or (trainer.loggers and trainer._logger_connector.should_update_logs):
+        return True
+    for callback in trainer.callbacks:
+        is_idle = isinstance(callback, _Watcher) or type(callback).__name__.endswith(("ProgressBar", "ModelSummary"))
+        is_by_epoch = type(callback).__name__ == "ModelCheckpoint" and callback.every_n_epochs
+        hooks = (getattr(callback, f"on_train_batch_{moment}") for moment in ("start", "end"))
+        if not (is_idle or is_by_epoch) and not all(
+            str(getattr(hook, "__module__", "")).endswith("callbacks.callback") for hook in hooks
+        ):
+            return True
+    return False
+
+
 def _warn_if_it_may_thaw(trainer: Any, module: Any) -> None:
     encoder = getattr(module, "encoder", None)
     if encoder is None or not list(encoder.parameters()) or trainer.min_epochs:

@@ -35,4 +35,4 @@ def migrate_pickle(state: dict[str, Any], fit: Any) -> None:
     keeper.keep(state["_baseline"] if fitted is None else BaselineHazard(fitted[0], fitted[1], ties), False)
     state.pop("_cohort")
     state.update(_baseline=keeper, _held_out=HeldOut(ties), _fit=fit, _stage=2, _chosen={}, _resumed={})
-    state.update(_cohort_loader=None, _encoder_optimizer=None)
+    state.update(_cohort_loader=None, _encoder_optimizer=None, _reopen_pass=None)

@@ -35,7 +35,7 @@ from .._penalty.choose import make_penalty
 from .._types import Values
 from .._warnings import warn
 from . import _checkpoints, _guards
-from ._callbacks import ConvergenceStop
+from ._callbacks import ConvergenceStop, reads_this_step
 from ._encoder_optimizer import EncoderOptimizer
 from ._held_out import HeldOut
 from ._network import CoxNetwork
@@ -154,6 +154,7 @@ class CoxModule(CoxNetwork):
         self._stage = 2
         self._resumed: dict[str, Any] = {}  # what a checkpoint leaves for the start of training
         self._encoder_optimizer: EncoderOptimizer | None = None
+        self._reopen_pass: Callable[[], CohortPass] | None = None  # over the last training set
         self._fit = _Fit()
         if input_lam is not None:
             self.input_penalty = InputPenalty(first_linear(encoder).in_features)
@@ -161,7 +162,7 @@ class CoxModule(CoxNetwork):
             self._build(self.hparams["in_features"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_fit": _Fit(), "_encoder_optimizer": None}
+        return {**super().__getstate__(), "_fit": _Fit(), "_encoder_optimizer": None, "_reopen_pass": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -179,9 +180,10 @@ class CoxModule(CoxNetwork):
         Args:
             loader: of the training set; by default the one last trained on.
         """
-        if self.chosen_lam is None or (loader is None and (self._trainer is None or not self.trainer.train_dataloader)):
+        reopen = self._reopen_pass if loader is None else partial(CohortPass, loader)
+        if self.chosen_lam is None or reopen is None:
             raise ValueError("to_model needs a trained module, and after load_from_checkpoint its training loader.")
-        cohort = self._cohort(self._open_pass() if loader is None else CohortPass(loader), self._ranks > 1)
+        cohort = self._cohort(reopen(), self._ranks > 1)
         return HeadSolver(cohort, self._head_settings(), self.hparams["tol"]).model(self.chosen_lam, self._stage)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -333,6 +335,8 @@ class CoxModule(CoxNetwork):
             source = CohortPass(trainer.train_dataloader, most_batches=most)
         else:
             source = CohortPass(self._cohort_loader, is_shared_among_ranks(trainer.train_dataloader))
+        if not augmented:
+            self._reopen_pass = partial(CohortPass, source.loader, most_batches=source.most_batches)
         if not source.check_repeatable() and not augmented:
             warn(
                 "The loader gives other values each time, so random augmentation reaches the head and the baseline "
@@ -392,14 +396,14 @@ class CoxModule(CoxNetwork):
             self._refit()
         is_last = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches
         if is_last or not self.hparams["exact_gradient"]:
-            self._step_encoder(batch)
+            self._step_encoder(batch, is_last)
         if is_last and made:
             made.step_schedulers("epoch", self.current_epoch + 1)
         every = self.hparams["refit_every"]
         if fit.is_stale and (is_last or (every and self.global_step % every == 0)):
             self._refit()
 
-    def _step_encoder(self, batch: Any) -> None:
+    def _step_encoder(self, batch: Any, is_last: bool) -> None:
         optimizer: Any = self.optimizers()[1]  # type: ignore[index]
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         scale = (lambda loss: loss) if scaler is None else scaler.scale
@@ -420,7 +424,8 @@ class CoxModule(CoxNetwork):
         if self.hparams["input_lam"]:
             self._penalise_inputs(optimizer.optimizer)
         self._fit.is_stale = True
-        self._log_training(loss.detach())
+        if is_last or (made and made.schedules) or reads_this_step(self.trainer):
+            self._log_training(loss.detach())
         if made and made.schedules:
             made.step_schedulers("step", self.global_step)
             made.step_schedulers("step", self.global_step, self.trainer.callback_metrics)

@@ -171,10 +171,12 @@ class CoxNetwork(LightningModule):
 
     def _encode(self, X: Inputs) -> Tensor:
         weights = () if self.encoder is None else self.encoder.parameters()
-        dtype = next((weight.dtype for weight in weights if weight.is_floating_point()), None)
+        weight = next((each for each in weights if each.is_floating_point()), None)
 
         def prepare(tensor: Tensor) -> Tensor:
-            return move(tensor.to(dtype) if dtype and tensor.is_floating_point() else tensor, self.device)
+            if weight is None:
+                return move(tensor, self.device)
+            return move(tensor.to(weight.dtype) if tensor.is_floating_point() else tensor, weight.device)
 
         X = prepare(X) if isinstance(X, Tensor) else map_inputs(prepare, as_tensors(X))
         features = X if self.encoder is None else self.encoder(X)
