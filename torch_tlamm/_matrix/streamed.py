@@ -58,8 +58,9 @@ class StreamedMatrix(Matrix):
             x = self.block(block)
             with full_precision(self.device):
                 if not self.off_centre[block].any():
-                    return to_numpy(weights @ x)
-                return to_numpy(torch.cat([weights @ self._centred(piece) for piece in self._pieces(x)], 1))
+                    return to_numpy(_column_sums(weights, x))
+                parts = [_column_sums(weights, self._centred(piece)) for piece in self._pieces(x)]
+                return to_numpy(torch.cat(parts, 1))
 
         return read
 
@@ -98,8 +99,8 @@ class StreamedMatrix(Matrix):
         with full_precision(self.device):
             for piece in self._pieces(x):
                 centred = self._centred(piece)
-                linear.append(weights @ centred)
-                squared.append(weights[: len(weights) // 2] @ centred.square_())
+                linear.append(_column_sums(weights, centred))
+                squared.append(_column_sums(weights[: len(weights) // 2], centred.square_()))
         return to_numpy(torch.cat([x[self.pivot, None], torch.cat(linear, 1), torch.cat(squared, 1)]))
 
     def _redo_on_host(self, out: Array, columns: Array, begin: int, mass: Array, residual: Array) -> None:
@@ -124,13 +125,22 @@ class StreamedMatrix(Matrix):
     def _centred(self, piece: Tensor) -> Tensor:
         """Less the pivot row, in a buffer that the next call overwrites."""
         flat = self._buffer[: piece.numel()]
-        out = flat.view(piece.shape[::-1]).T if piece.stride(0) < piece.stride(1) else flat.view(piece.shape)
+        out = flat.view(piece.shape[::-1]).T if _column_major(piece) else flat.view(piece.shape)
         return torch.sub(piece, piece[self.pivot], out=out)
 
     def block(self, block: slice) -> Tensor:
         x = self.values[:, block]
         x = x if isinstance(x, Tensor) else _borrow(x)
         return move(x, self.device).to(self.dtype)  # a compact type crosses to the device before it widens
+
+
+def _column_major(x: Tensor) -> bool:
+    return x.stride(0) < x.stride(1)
+
+
+def _column_sums(weights: Tensor, x: Tensor) -> Tensor:
+    """weights @ x, in the order that suits x's layout. The other order can take BLAS three times as long."""
+    return (x.T @ weights.T).T if _column_major(x) else weights @ x
 
 
 def _borrow(values: Array) -> Tensor:
