@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.trainer.connectors import data_connector
 from torch import nn
 from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset
@@ -297,3 +298,9 @@ def test_the_training_loss_reaches_callbacks_and_loggers_at_each_step(tmp_path):
     logger = pl.loggers.CSVLogger(tmp_path)
     pl.Trainer(**QUIET | {"logger": logger, "max_epochs": 2}, log_every_n_steps=2).fit(deep(), DataLoader(ROWS, 30))
     assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["train_loss"].tolist() == pytest.approx(seen[1::2], abs=1e-4)
+
+
+def test_a_data_module_brings_no_warning_about_hooks(recwarn):
+    data_connector.warning_cache.clear()  # or it warns once a process
+    train(deep(), SurvivalDataModule(X, OUTCOME), epochs=1)
+    assert not [warning for warning in recwarn if "overridden" in str(warning.message)]

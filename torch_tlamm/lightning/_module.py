@@ -1,6 +1,7 @@
 """`CoxModule`: how a sparse Cox head is trained, alone or on an encoder."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -195,6 +196,8 @@ class CoxModule(CoxNetwork):
         return result
 
     def setup(self, stage: str) -> None:
+        # Beside any data module, Lightning remarks on this hook of ours as if the user had written it.
+        warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device` in `LightningModule`")
         if stage == "fit":
             _guards.refuse_corrupting_settings(self.trainer, self)
         if not hasattr(self, "head"):
