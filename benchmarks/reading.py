@@ -19,5 +19,5 @@ if __name__ == "__main__":
                 for _ in range(n):
                     print(rng.random(), rng.integers(2), ",".join(rng.choice(words, p)), sep=",", file=stream)
             began = time.perf_counter()
-            read_cohort(TableSpec(str(file), "time", "event"))
+            read_cohort(TableSpec(str(file), ("time",), "event"))
             print(f"{n:,} x {p:,}: {time.perf_counter() - began:.1f} s", flush=True)
