@@ -135,7 +135,10 @@ class CoxNetwork(LightningModule):
         self._held_out.add(dataloader_idx, self._log_hazards(batch), batch.outcome)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx, *[dataloader_idx] * bool(dataloader_idx))
+        if dataloader_idx:
+            self.validation_step(batch, batch_idx, dataloader_idx)
+        else:  # a subclass's validation_step may take no index
+            self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._log_held_out("val", self.trainer.val_dataloaders)

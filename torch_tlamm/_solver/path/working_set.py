@@ -15,6 +15,8 @@ from .stores import make_store
 
 _NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _SAMPLE = 64  # columns that stand for all
+_N_FACTS = 6  # kept about each column, in these rows:
+_CENTRE, _SCALE, _SPREAD, _FACTOR, _ROOT_SIZE, _SIZE = range(_N_FACTS)
 
 
 class OwnCoefficients(NamedTuple):
@@ -53,7 +55,7 @@ class WorkingSet:
         self.outside = int(np.count_nonzero(eligible))  # how many could still enter
         self._offset = problem.offset.take(problem.sets.rows)
         self.index = np.empty(0, dtype=np.intp)
-        self._facts = np.empty((6, 0))
+        self._facts = np.empty((_N_FACTS, 0))
         self.store = make_store(problem)
 
     def __len__(self) -> int:
@@ -73,25 +75,25 @@ class WorkingSet:
     @property
     def centre(self) -> Array:
         """What was subtracted from each column, before it was divided by `scale`."""
-        return self._facts[0]
+        return self._facts[_CENTRE]
 
     @property
     def scale(self) -> Array:
-        return self._facts[1]
+        return self._facts[_SCALE]
 
     @property
     def spread(self) -> Array:
         """The standard deviations of the columns as they are held."""
-        return self._facts[2]
+        return self._facts[_SPREAD]
 
     @property
     def factor(self) -> Array:
-        return self._facts[3]
+        return self._facts[_FACTOR]
 
     @property
     def sizes(self) -> Array | None:
         """How many columns of each one's group are held."""
-        return None if self.groups is None else self._facts[5].astype(np.intp)
+        return None if self.groups is None else self._facts[_SIZE].astype(np.intp)
 
     def near(self, priority: Array) -> Array:
         """The columns that are worth having at hand. A group's norm varies the less, the larger it is."""
@@ -143,8 +145,8 @@ class WorkingSet:
     def hold_derived(self, spread: Array) -> None:
         """Note the store's last columns, which stand for all that are still outside."""
         facts = np.ones((len(self._facts), len(spread)))
-        facts[0] = 0
-        facts[2] = spread
+        facts[_CENTRE] = 0
+        facts[_SPREAD] = spread
         self._facts = np.concatenate([self._facts, facts], axis=1)
         self.index = np.append(self.index, np.full(len(spread), -1))
         self.to_lam[:] = self.outside = 0
@@ -194,7 +196,7 @@ class WorkingSet:
             columns=self.store.columns(subset),
             spread=np.ascontiguousarray(self.spread[subset]),
             l1=factor * settings.l1_ratio,
-            ridge=factor / self._facts[4, subset] * (1 - settings.l1_ratio),
+            ridge=factor / self._facts[_ROOT_SIZE, subset] * (1 - settings.l1_ratio),
             sizes=None if self.sizes is None else self.sizes[subset],
             offset=self._offset,
             mass=problem.mass,
