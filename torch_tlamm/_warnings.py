@@ -1,8 +1,24 @@
-"""The package's warning categories."""
+"""The package's warning categories, and who is speaking: an outer fit may mute, collect or label an inner one's.
+
+That context is a `ContextVar`, so it stays in its thread. Python's `catch_warnings` acts on the whole process.
+"""
 
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+
+class Message(NamedTuple):
+    text: str
+    category: type[Warning]
+
+
+Listener = Callable[[Message], Message | None]  # returns what is to be passed on, if anything
+_LISTENERS: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())  # innermost first
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,10 +47,48 @@ class EmptyModelWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package, which is the one the user can change."""
+    heard: Message | None = Message(message, category)
+    for listener in _LISTENERS.get():
+        heard = heard and listener(heard)
+    if heard is None:
+        return
     home = os.path.dirname(__file__) + os.sep
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(home):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(heard.text, heard.category, stacklevel=level)
+
+
+@contextmanager
+def _listening(listener: Listener) -> Iterator[None]:
+    token = _LISTENERS.set((listener, *_LISTENERS.get()))
+    try:
+        yield
+    finally:
+        _LISTENERS.reset(token)
+
+
+def muted(*categories: type[Warning]) -> AbstractContextManager[None]:
+    """Return a context in which the package gives no warning of these categories, or by default of any."""
+    return _listening(lambda message: None if issubclass(message.category, categories or Warning) else message)
+
+
+@contextmanager
+def collected() -> Iterator[list[Message]]:
+    """Yield a list that takes the package's warnings, which are then not shown."""
+    messages: list[Message] = []
+    with _listening(messages.append):
+        yield messages
+
+
+@contextmanager
+def speaking_of(subject: str) -> Iterator[None]:
+    """Begin the warnings and the `ValueError` from within with their subject, such as "For the cause 'relapse'"."""
+    try:
+        with _listening(lambda message: message._replace(text=f"{subject}: {message.text}")):
+            yield
+    except ValueError as error:
+        error.args = (f"{subject}: {error}",)
+        raise

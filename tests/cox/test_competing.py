@@ -153,7 +153,8 @@ def test_causes_may_be_texts_and_rows_go_by_their_labels():
 
 def test_scores_equal_rs():
     outcome, times = progression(), TIMES[1:]
-    risk = 1 - np.exp(-np.outer(np.exp(DATA.spike - DATA.age / 50), times / 900))
+    risk = 1 - np.exp(-np.outer(np.exp(DATA.spike - DATA.age / 47.3), times / 900))
+    assert np.diff(np.unique(risk[:, 0])).min() > 1e-9  # so the last bit of exp decides no pair
     assert metrics.concordance_index(risk[:, 0], outcome) == pytest.approx(R["wolbers"], abs=1e-10)
     np.testing.assert_allclose(metrics.time_dependent_auc(risk, outcome, times), R["auc"], atol=1e-10)
     for table in (risk, 1 - risk):

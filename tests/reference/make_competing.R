@@ -35,7 +35,8 @@ multi <- coxph(Surv(time, state) ~ age + male + spike, d, id = id, ties = "bresl
 states <- survfit(multi, new[, 1:3])
 at <- function(curve) aperm(curve$pstate[findInterval(times[-1], curve$time), , ], c(3, 2, 1))
 observed <- summary(survfit(Surv(time, state) ~ 1, d), times[-1])
-risk <- 1 - exp(-outer(exp(d$spike - d$age / 50), times[-1] / 900))
+# With this divisor two scores are equal only for equal ages and spikes, so that round-off decides no pair.
+risk <- 1 - exp(-outer(exp(d$spike - d$age / 47.3), times[-1] / 900))
 scores <- Score(list(risk), Hist(time, status) ~ 1, d, times = times[-1], cause = 1, null.model = FALSE, se.fit = FALSE)
 wolbers <- concordance(Surv(ifelse(status == 2, 1e6, time), status == 1) ~ risk[, 1], d, reverse = TRUE)
 write_json(list(version = format(packageVersion("survival")), data = as.list(d)[1:9], new = as.list(new), times = times,

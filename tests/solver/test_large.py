@@ -181,8 +181,16 @@ print(available_memory())
     assert 9e7 < int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) <= 1e8
 
 
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which it leaves out when it is started with the signal ignored, as by `nohup ... &`."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_is_heard_inside_a_kernel(threads, two_threads, monkeypatch):
+def test_ctrl_c_is_heard_inside_a_kernel(threads, two_threads, ctrl_c, monkeypatch):
     """The signal is sent at the kernel's first pause, so nothing is timed."""
     torch.set_num_threads(threads)
     features, outcome = naive.weak_cohort(3000, 400, 50)

@@ -9,7 +9,6 @@ one too small. Against all selected features too, they are refitted, which makes
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +18,7 @@ from .._cox.kernels import evaluate, hessian_products
 from .._cox.residuals import Residuals
 from .._inputs.checks import Array, normal_quantile, to_numpy
 from .._selection.cv import fit_cv
-from .._warnings import EmptyModelWarning
+from .._warnings import EmptyModelWarning, muted
 from .wald import Effects, Study
 
 _EVENTS_A_COLUMN = 10  # for each named feature that the sparse fit leaves unpenalised, and each neighbour
@@ -33,8 +32,7 @@ _ALIASED = 1e-8  # the share of a feature's information that the others leave
 def debias(study: Study, named: Array) -> Effects:
     problem = study.problem
     factors = _with_named_unpenalised(study, named)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EmptyModelWarning)
+    with muted(EmptyModelWarning):
         options: dict[str, Any] = study.options | {"penalty_factor": factors}
         model = fit_cv(
             study.X, problem.outcome, seed=study.seed, groups=study.clusters, progress=study.progress, **options

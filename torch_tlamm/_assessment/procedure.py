@@ -1,7 +1,6 @@
 """Repeat a way of fitting without each of some folds."""
 
 import inspect
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -16,7 +15,7 @@ from .._selection.cv import fit_cv
 from .._selection.ic import fit_ic
 from .._selection.signature import fit_signature
 from .._selection.single import fit
-from .._warnings import ConvergenceWarning, EmptyModelWarning, warn
+from .._warnings import ConvergenceWarning, EmptyModelWarning, collected, muted, warn
 
 _EVENTS_A_COLUMN = 5  # with fewer, an unpenalised model of the clinical columns would be too easy to beat
 _RIDGE_LAMS = np.geomspace(100, 0.001, 21)  # on standardised columns, from almost no model to almost no penalty
@@ -43,12 +42,11 @@ class FoldFitter:
         """Each warning is given once."""
         n_folds = assigned.max() + 1
         models = []
-        with warnings.catch_warnings(record=True) as caught, Bar(self.label) as bar:
-            warnings.simplefilter("always")
+        with collected() as caught, Bar(self.label) as bar:
             for fold in range(n_folds):
                 models.append(self._fit(X, outcome, assigned != fold))
                 bar.advance(1, n_folds)
-        for (message, category), times in Counter((str(each.message), each.category) for each in caught).items():
+        for (message, category), times in Counter(caught).items():
             is_ours = category is EmptyModelWarning or times < len(models)
             warn(f"In {times} of {len(models)} outer folds: {message}" if is_ours else message, category)
         return models
@@ -66,9 +64,7 @@ class FoldFitter:
 
 def fit_clinical(X: Any, outcome: Outcome, groups: Array | None = None, seed: int = 0, **options: Any) -> CoxModel:
     """The plain Cox model of a few columns, or ridge where that would overfit or has no answer."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", EmptyModelWarning)
+    with muted(ConvergenceWarning, EmptyModelWarning):
         if outcome.n_events >= _EVENTS_A_COLUMN * X.shape[1]:
             model = fit(X, outcome, 0, progress=False, **options)
             if model.status == "converged":

@@ -6,7 +6,6 @@ of the level, which holds the level however the splits depend on each other.
 """
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._inputs.checks import Array, to_numpy
 from .._progress import Bar
 from .._selection.folds import assign_folds
 from .._selection.path import fit_path
-from .._warnings import warn
+from .._warnings import muted, warn
 from .wald import Effects, Inferences, Study, fit_plainly, wald
 
 _QUORUM = 0.2
@@ -72,8 +71,7 @@ def _one_split(study: Study, level: float, size: int, seed: int) -> Inferences |
     is_picking = assign_folds(outcome, 2, study.clusters, seed) == 0
     testing = restricted(outcome, ~is_picking)
     options: dict[str, Any] = study.options | {"penalty": "lasso", "gamma": None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # any model will do, since the other half judges it
+    with muted():  # any model will do, since the other half judges it
         path = fit_path(study.X, restricted(outcome, is_picking), max_features=size, progress=False, **options)
     picked = np.intersect1d(to_numpy(path[-1].support), study.searched) if len(path) else study.searched[:0]
     tested = _distinct(study, np.concatenate([study.covariates, picked]), risk_sets_of(testing).rows)

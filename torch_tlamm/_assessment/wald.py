@@ -1,6 +1,5 @@
 """What both ways of inference share: the study, unpenalised fits with their errors, and Wald intervals."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from .._selection.single import fit
 from .._solver.engines.base import MAX_NEWTON
 from .._solver.problem import Problem
 from .._solver.scan import scan_matrix
+from .._warnings import muted
 from ..metrics._censoring import weights_of
 
 _EVENTS_A_FEATURE = 20  # with so many, the unpenalised fit's bias is small beside its error
@@ -113,8 +113,7 @@ def fit_plainly(study: Study, index: Array, outcome: Outcome) -> Effects | None:
     columns = study.columns(index)
     ties = study.problem.settings.ties
     offset = study.problem.offset
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the result says whether it failed
+    with muted():  # the result says whether it failed
         model = fit(columns.T, outcome, 0, ties=ties, offset=offset, tol=_TOLERANCE, progress=False)
     if model.status != "converged":
         return None

@@ -1,7 +1,7 @@
 """The whole fit that the flags describe, so that `evaluate` can repeat it inside its folds."""
 
 import math
-import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from .._selection.path import CoxPath, fit_path
 from .._solver.scan import scan_matrix
 from .._tables.cohort import Cohort, NewRows
 from .._tables.keeping import read_groups
-from .._warnings import ConvergenceWarning
+from .._warnings import ConvergenceWarning, muted
 
 _BEYOND = 6  # lams past the chosen one in a plotted path
 _MOST_TO_SPLIT = 20_000_000  # cells of X; beyond, fifty more paths would take longer than all the rest
@@ -63,8 +63,7 @@ class Procedure:
     def path(self, model: CoxModel) -> CoxPath:
         assert model.cv is not None
         lams = model.cv.lams[np.isfinite(model.cv.scores[model.cv.gamma_index])][: model.cv.lam_index + _BEYOND]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the plot just ends where the path does
+        with muted():  # the plot just ends where the path does
             options: dict[str, Any] = self._options(self.cohort.outcome) | {"gamma": model.gamma}
             path = fit_path(self.X, self.cohort.outcome, lams, **options)
         path.feature_names = self.cohort.names
@@ -73,8 +72,7 @@ class Procedure:
     def stable_features(self) -> StableFeatures | None:
         if not self.settings["l1_ratio"] or not self.cohort.penalty_factor.any():
             return None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the fit has given them
+        with muted():  # the fit has given them
             outcome = self.cohort.outcome
             return stable_features(self.X, outcome, seed=self.settings["seed"], **self._options(outcome))
 
@@ -86,8 +84,7 @@ class Procedure:
             "seed": self.settings["seed"],
         }
         parts = []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the fit has given them
+        with muted():  # the fit has given them
             if cohort.is_covariate.any():
                 parts.append(infer(self.X, cohort.outcome, cohort.is_covariate, **options).assign(named=True))
             if not cohort.is_covariate.all() and math.prod(cohort.X.shape) <= _MOST_TO_SPLIT:
@@ -103,9 +100,7 @@ class Procedure:
             "size": settings["size"] or None,
             "weights": settings["weights_are"],
         }
-        with warnings.catch_warnings():
-            if settings["lam"] is not None:
-                warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes an error
+        with nullcontext() if settings["lam"] is None else muted(ConvergenceWarning):  # it becomes an error
             model = fit_by_name(self.X, outcome, settings["selection"], settings["lam"], **options)
         if settings["lam"] is not None and model.status != "converged":
             raise ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any
@@ -20,7 +19,7 @@ from .._model.predictor import OVERCONFIDENT_KEY
 from .._selection.cv import fit_cv
 from .._selection.single import fit, like_fit
 from .._solver.problem import Options
-from .._warnings import ConvergenceWarning, warn
+from .._warnings import ConvergenceWarning, muted, warn
 from .batches import Batch, append_covariates, count_covariates, offset_of, read_batch
 from .calibration import brier_scores, is_held_out, matched_baseline, warn_if_no_better
 from .cohort import Rows, all_features
@@ -119,8 +118,7 @@ def head_on(training: Sample, n_covariates: int, lam: float | None, is_moving: b
     if not is_moving:
         return fit_cv(features, rows.outcome, progress=False, **options)
     lam = lam_for_moving_features(features, rows.outcome, options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with muted(ConvergenceWarning):
         model = fit(features, rows.outcome, lam, progress=False, **options)
     if model.status == "converged":
         return model

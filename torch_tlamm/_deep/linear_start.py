@@ -1,6 +1,5 @@
 """`LinearStart`: the sparse linear model that a network starts from."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from .._cox.slope import NO_SIGNAL, Slope
 from .._devices import move, without_autocast
 from .._inputs.checks import wide_dtype
 from .._inputs.types import Ties
-from .._warnings import EmptyModelWarning
+from .._warnings import EmptyModelWarning, muted
 from .batches import Batch, append_covariates, as_tensors
 from .encoders import rows_of
 from .head import features_of, head_on
@@ -46,8 +45,7 @@ class LinearStart(WideModule):
 
     def fit(self, batches: Iterable[Batch], distributed: bool, ties: Ties) -> None:
         training, _ = features_of(batches, lambda batch: self._matrix(batch.x), None, distributed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EmptyModelWarning)  # the network may still find something
+        with muted(EmptyModelWarning):  # the network may still find something
             model = head_on(training, self.n_covariates, None, False, {"ties": ties})
         self.resize(len(model.coef))
         self.coef.copy_(model.coef)

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -54,7 +55,8 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item], *, wor
         finally:
             _thread.failures = None
 
-    helpers = [_pool(threads - 1, os.getpid()).submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(copy_context().run, drain) for _ in range(min(threads, len(items)) - 1)]
     try:
         drain()
         wait([helper for helper in helpers if not helper.cancel()])

@@ -1,7 +1,7 @@
 """Passes over X in torch, on any device. X may lie there, or on the host or a disk and stream over in blocks."""
 
-import warnings
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -164,6 +164,6 @@ def _borrow(values: Array) -> Tensor:
     """A tensor over the array's own memory, even a read-only one. Nothing here writes to it."""
     if values.flags.writeable or values.dtype.kind == "u" or min(values.strides) < 0 or not values.dtype.isnative:
         return to_tensor(values)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return torch.from_numpy(values)
+    face = SimpleNamespace(__array_interface__=values.__array_interface__ | {"data": (values.ctypes.data, False)})
+    face.owner = values  # the array that is made of it keeps it alive
+    return torch.from_numpy(np.asarray(face))  # which passes for writeable, or torch would warn

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from .._penalty.formulas.lasso import LASSO
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import WorkingSet
 from .._solver.problem import Options, make_problem
-from .._warnings import EmptyModelWarning, warn
+from .._warnings import EmptyModelWarning, muted, warn
 from .assemble import model_of, warn_if_unconverged
 from .cv import chosen_model, penalties_to_try, score_grid
 from .folds import Folds, assign_folds
@@ -164,8 +163,7 @@ def _calibrate(teacher: Teacher, students: list[Student], step: int) -> _Calibra
     by_fold = with_columns(
         problem.outcome, strata=assigned + len(parts) * (0 if strata is None else strata), subject=None
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the teacher's fit has named any fault of the unpenalised columns
+    with muted():  # the teacher's fit has named any fault of the unpenalised columns
         refit = fit(held_out, by_fold, 0, ties=problem.settings.ties, offset=problem.offset, progress=False)
     slope, *others = refit.coef.tolist() if refit.status == "converged" else [1.0] + [0.0] * len(unpenalised)
     spread = np.sqrt(problem.shares @ whole.scores(step) ** 2)

@@ -1,6 +1,5 @@
 """The two models that a signature can learn from: the sparse fit, and ridge on all columns."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from .._solver.path.row_space import principal_axes, suits_row_space
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import WorkingSet
 from .._solver.problem import Problem
+from .._warnings import muted
 from .cv import score_grid
 from .scoreboard import Scoreboard
 
@@ -61,8 +61,7 @@ def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teac
         pool = None
     settings = replace(problem.settings, penalty=LASSO, l1_ratio=0.0, groups=None)
     lams = variance / len(problem.sets.rows) / _SIGNAL_VARIANCES
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of unpenalised columns, which the sparse teacher has named
+    with muted():  # of unpenalised columns, which the sparse teacher has named
         board = score_grid(
             replace(problem, settings=settings), assigned, [LASSO], "likelihood", bar, lams=lams, pool=pool
         )

@@ -1,6 +1,5 @@
 """The paper's plain algorithm on all columns, by `TLAMMOptimizer`."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._cox.loss import CoxPartialLikelihood
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
-from .._warnings import ConvergenceWarning
+from .._warnings import ConvergenceWarning, muted
 from . import stopping
 from .design import Design
 from .engines.base import Solution
@@ -76,8 +75,7 @@ class _PlainSolver:
         optimizer = TLAMMOptimizer([self.weight], feature_groups=None if groups is None else groups.codes, **options)
         optimizer.advance_stage()
         run = Run(optimizer)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the fit gives its own
+        with muted(ConvergenceWarning):  # the fit gives its own
             while not optimizer.finished and optimizer.n_steps < self.problem.settings.max_iter:
                 before = optimizer.n_steps
                 optimizer.step(self.closure, self.trial)
