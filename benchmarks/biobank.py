@@ -27,6 +27,7 @@ JOBS: dict[str, Callable[..., Any]] = {
     "fit_cv": tl.fit_cv,
     "fit_path": tl.fit_path,
     "fit_ic": tl.fit_ic,
+    "fit_auto": tl.fit_auto,
     "fit_signature": tl.fit_signature,
     "stable_features": tl.stable_features,
     "evaluate": tl.evaluate,

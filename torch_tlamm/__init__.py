@@ -1,6 +1,6 @@
 """Sparse Cox regression for PyTorch: survival models that pick a few features out of many.
 
-Start with `Outcome` for the survival data, `fit_cv` for a model and `evaluate` for its accuracy. The submodules are
+Start with `Outcome` for the survival data, `fit_auto` for a model and `evaluate` for its accuracy. The submodules are
 `data`, `diagnostics`, `lightning`, `metrics`, `plots` and `sklearn`. This file only gathers the public names, and loads
 each on first use.
 """
@@ -28,6 +28,7 @@ __all__ = [
     "data",
     "evaluate",
     "fit",
+    "fit_auto",
     "fit_causes",
     "fit_cv",
     "fit_head",
@@ -60,6 +61,7 @@ if _TYPE_CHECKING:
     from ._model.causes import CauseModels
     from ._model.model import CoxModel, load
     from ._optim.optimizer import TLAMMOptimizer
+    from ._selection.auto import fit_auto
     from ._selection.causes import fit_causes
     from ._selection.cv import fit_cv
     from ._selection.ic import fit_ic
@@ -84,6 +86,7 @@ _HOMES = {
     "Outcome": "_cox.outcome",
     "TLAMMOptimizer": "_optim.optimizer",
     "fit": "_selection.single",
+    "fit_auto": "_selection.auto",
     "fit_causes": "_selection.causes",
     "fit_cv": "_selection.cv",
     "fit_head": "_deep.head",

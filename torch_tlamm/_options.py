@@ -63,14 +63,22 @@ DATA_OPTIONS = {
 }
 NEW_COHORT_OPTIONS = {
     "standardize": Option("give each gene the mean and spread that it had in the fit", bool, default=False),
-    "allow_absent": Option("give a few absent features their mean in the fit", bool, default=False),
+    "allow_absent": Option(
+        "give a few absent features their mean in the fit, and new levels the reference's hazard", bool, default=False
+    ),
 }
 MODEL_OPTIONS = {
     "penalty": Option("the penalty", choices=PENALTIES, default="mcp"),
     "selection": Option(
-        "cv tunes for prediction, signature is for many weak genes, ic finds strong true features",
-        choices=("cv", "ic", "signature"),
+        "auto predicts best, sparse or not; cv tunes a sparse model; signature is a short list of many weak genes; "
+        "ic finds strong true features",
+        choices=("auto", "cv", "ic", "signature"),
         default="cv",
+    ),
+    "blocks": Option(
+        "for --selection auto or signature, each kind of data as a pattern such as '*_rna', or as names with commas; "
+        "the other columns make one more block",
+        list,
     ),
     "size": Option("the most features in a signature; 0 chooses", int, default=10),
     "most_variable": Option("use only so many features, those of largest variance", int),

@@ -43,8 +43,8 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
 
     Args:
         lam: a number, or None to choose it by `selection`.
-        selection: "cv" for `fit_cv`, "ic" for `fit_ic` or "signature" for `fit_signature`.
-        folds, size: as in those.
+        selection: "auto" for `fit_auto`, "cv" for `fit_cv`, "ic" for `fit_ic` or "signature" for `fit_signature`.
+        folds, size, blocks: as in those.
         random_state: their `seed`.
         penalty, gamma, l1_ratio, penalty_factor, feature_groups: as in `torch_tlamm.fit`.
         ties, standardize, tol, max_iter, device: likewise.
@@ -73,10 +73,11 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         tol: float = 1e-5,
         max_iter: int = MAX_ITER,
         device: str | None = None,
-        selection: Literal["cv", "ic", "signature"] = "cv",
+        selection: Literal["auto", "cv", "ic", "signature"] = "cv",
         folds: Folds = 5,
         random_state: int = 0,
         size: int | None = 10,
+        blocks: ByColumn | None = None,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -93,10 +94,11 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         self.random_state = random_state
         self.feature_groups = feature_groups
         self.size = size
+        self.blocks = blocks
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator that an earlier release pickled lacks some members."""
-        added = {name: getattr(TLAMMCox(), name) for name in ("feature_groups", "size")}
+        added = {name: getattr(TLAMMCox(), name) for name in ("feature_groups", "size", "blocks")}
         if "model_" in state and "unique_times_" not in state:
             added["unique_times_"] = all_event_times(state["model_"].baseline)
         super().__setstate__(added | state)
@@ -126,7 +128,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
             name: value for name, value in self.get_params(deep=False).items() if name in Options.__annotations__
         }
         options |= {"device": self.device, "progress": False}
-        options |= {"folds": self.folds, "seed": self.random_state, "size": self.size}
+        options |= {"folds": self.folds, "seed": self.random_state, "size": self.size, "blocks": self.blocks}
         self.model_ = fit_by_name(X, outcome, self.selection, self.lam, **options)
         self.coef_ = to_numpy(self.model_.coef)
         self.lam_ = self.model_.lam

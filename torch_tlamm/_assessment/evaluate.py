@@ -9,25 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from .._cox.baseline import event_free, query_times
+from .._cox.baseline import all_event_times, event_free, query_times
 from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, mass_of, require_outcome, restricted
 from .._inputs.checks import Array, finite_vector, label_text, listing, to_numpy, to_tensor
 from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
 from .._matrix.sharded import ColumnShard
+from .._model import wild
 from .._model.drift import warn_if_in_another_unit
 from .._model.model import CoxModel, estimate_of
 from .._model.predictor import with_known_levels
 from .._selection.cv import fit_cv
 from .._selection.folds import Folds, assign_folds, independent_units
 from .._selection.keywords import checks_keywords
-from .._warnings import warn
+from .._warnings import muted, warn
 from ..metrics import time_dependent_auc
 from ..metrics._censoring import observed_at
 from .columns import ColumnChoice, find_features, take_features
 from .evaluation import Evaluation, Predictions, accuracy_by_time, calibration_table, default_times
 from .procedure import FoldFitter, fit_clinical
 from .resampling import Resampling, agreement_of, widening_for
+
+_SAME_MEAN = 1e-4  # standard deviations of the scores
+_FEW_WILD = 0.05  # of the rows. More are a cohort on another scale, whose ranking must stay
 
 
 @checks_keywords
@@ -103,6 +107,23 @@ def evaluate(
     return replace(result, brier_gain=brier_gain, brier_gain_interval=brier_gain_interval)
 
 
+def is_training_data(model: CoxModel, X: Features, outcome: Outcome) -> bool:
+    """Return whether the rows have the event times and the mean score that the model recorded."""
+    estimate = estimate_of(model)
+    event, time = columns_of(outcome)[:2]
+    times = np.unique(time[event & (mass_of(outcome) > 0)])
+    if (
+        estimate.means is None
+        or not estimate.values.any()
+        or not np.array_equal(times, all_event_times(model.baseline))
+    ):
+        return False
+    with muted():
+        scores = to_numpy(model.predict(X)).astype(np.float64)
+    gap = np.average(scores, weights=mass_of(outcome)) - estimate.means @ estimate.values
+    return bool(abs(gap) <= _SAME_MEAN * scores.std())
+
+
 def checked_times(outcome: Outcome, times: Values | None) -> Array:
     """Those at which the outcome is to be scored. There are none for rows with a start."""
     if columns_of(outcome).start is not None:
@@ -129,15 +150,21 @@ class _Study:
     def validate(self, model: CoxModel, X: Any) -> tuple[Evaluation, Predictions]:
         self._warn_of_differences(model)
         predicted = self._predict(model, X, None)
-        return self._report([model], predicted, None), predicted
+        result = self._report([model], predicted, None)
+        if is_training_data(model, X, self.outcome):
+            warn(
+                "These are the rows that the model was fitted on, so its accuracy here is not held out and is too high."
+            )
+            result = replace(result, is_training_data=True)
+        return result, predicted
 
     def cross_validate(self, procedure: FoldFitter, X: Any, assigned: Any) -> tuple[Evaluation, Predictions]:
         models = procedure.fit_folds(X, self.outcome, assigned)
         parts = [self._predict(model, with_known_levels(model, X), assigned != k) for k, model in enumerate(models)]
-        scores, curves, null, _ = map(np.array, zip(*parts, strict=True))
+        scores, curves, null, is_wild, _ = map(np.array, zip(*parts, strict=True))
         own = (assigned, np.arange(len(assigned)))
         widening = widening_for(agreement_of(scores - (0 if self.offset is None else self.offset)))
-        predicted = Predictions(scores[own], curves[own], null[own], widening)
+        predicted = Predictions(scores[own], curves[own], null[own], is_wild[own], widening)
         return self._report(models, predicted, assigned), predicted
 
     def _warn_of_differences(self, model: CoxModel) -> None:
@@ -167,6 +194,10 @@ class _Study:
         scores = to_numpy(model.predict(X)).astype(np.float64)
         if len(scores) != len(outcome):
             raise ValueError(f"X has {len(scores)} rows but the outcome has {len(outcome)}.")
+        ends = estimate_of(model).score_range or (-np.inf, np.inf)
+        is_wild = wild.is_wild(scores, *ends)
+        is_wild &= is_wild.mean() <= _FEW_WILD
+        scores = np.where(is_wild, scores.clip(*ends), scores)  # `predict` has warned of them
         if self.offset is not None:
             scores = scores + self.offset
         elif estimate_of(model).has_offset:
@@ -179,7 +210,7 @@ class _Study:
             strata = None if model.baseline.strata is None or outcome.strata is None else outcome.strata[known]
             curves[known] = event_free(model.baseline, scores[known], self.times, strata)
         centre = np.average(scores, weights=mass_of(outcome) * (1 if training is None else training))
-        return Predictions(scores - centre, curves, null)
+        return Predictions(scores - centre, curves, null, is_wild)
 
     def _report(self, models: list[CoxModel], predicted: Predictions, folds: Array | None) -> Evaluation:
         import pandas as pd
@@ -187,14 +218,27 @@ class _Study:
         value, interval = self.resampling.concordance(predicted)
         counts = Counter(name for model in models for name in estimate_of(model).selected_names)
         frequency = pd.Series(dict(counts.most_common()), dtype=float, name="frequency") / len(models)
+        slope, slope_interval = self.resampling.slope(predicted, models[0].ties, self.offset)
+        by_time = accuracy_by_time(predicted, self.outcome, self.times) if len(self.times) else None
+        null_gain = null_gain_interval = None
+        if predicted.has_curves:
+            no_model = predicted._replace(curves=predicted.null)
+            null_gain, null_gain_interval = self.resampling.brier_gain(predicted, no_model, self.times)
         return Evaluation(
             concordance=value,
             interval=interval,
             scores=to_tensor(predicted.scores),
             outcome=self.outcome,
-            by_time=accuracy_by_time(predicted, self.outcome, self.times) if len(self.times) else None,
+            by_time=by_time,
             calibration=calibration_table(predicted.curves, self.outcome, self.times) if predicted.has_curves else None,
             selection_frequency=frequency.rename_axis("feature"),
             models=models,
             folds=folds,
+            slope=slope,
+            slope_interval=slope_interval,
+            intervals_by_time=None
+            if by_time is None
+            else self.resampling.intervals_by_time(predicted, self.times, by_time),
+            null_gain=null_gain,
+            null_gain_interval=null_gain_interval,
         )

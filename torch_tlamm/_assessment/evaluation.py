@@ -27,6 +27,7 @@ class Predictions(NamedTuple):
     scores: Array
     curves: Array  # (rows, times) probabilities of not having had the event; NaN where the model has no baseline
     null: Array  # the same without a model
+    is_wild: Array  # flags the scores that lay far beyond the training scores
     widening: float = 1.0  # of their intervals, for the variation among the models that made them
 
     @property
@@ -41,7 +42,8 @@ class Evaluation:
     Attributes:
         concordance: Harrell's, of `scores`; with competing events, Wolbers's.
         interval: its 95% interval.
-        scores: each row's log-hazard, from a model that has not seen it, less that model's training mean.
+        scores: each row's log-hazard, from a model that has not seen it, less that model's training mean. A
+            few that lie far beyond its training scores are moved to the end of their range, with a warning.
         outcome: the rows' outcome, in the order of `scores`.
         by_time: "auc", "brier" and the Kaplan-Meier model's "null_brier" at each time.
         calibration: for each "time" and fifth of the rows by prediction, the "predicted" and "observed" survival, the
@@ -52,6 +54,11 @@ class Evaluation:
         clinical: if `clinical` columns were named, the evaluation of a model of those alone.
         gain, gain_interval: then, by how much the concordance is higher than that model's, and its 95% interval.
         brier_gain, brier_gain_interval: likewise, by how much the Brier score is lower, as a mean over the times.
+        slope, slope_interval: the calibration slope, without those rows, and its 95% interval. They are None if all
+            scores are the same.
+        intervals_by_time: "auc_lower", "auc_upper", "brier_lower" and "brier_upper", for `by_time`.
+        null_gain, null_gain_interval: by how much the Brier score is lower than the Kaplan-Meier model's.
+        is_training_data: whether a fitted model was scored on the very rows that it was fitted on.
 
     Examples:
         >>> result = tl.evaluate(X, outcome, times=[0.5, 1])
@@ -73,10 +80,18 @@ class Evaluation:
     gain_interval: tuple[float, float] | None = None
     brier_gain: float | None = None
     brier_gain_interval: tuple[float, float] | None = None
+    slope: float | None = None
+    slope_interval: tuple[float, float] | None = None
+    intervals_by_time: "pd.DataFrame | None" = None
+    null_gain: float | None = None
+    null_gain_interval: tuple[float, float] | None = None
+    is_training_data: bool = False
 
     def __repr__(self) -> str:
         source = "on the validation cohort" if self.folds is None else f"in {len(self.models)} outer folds"
-        lines = [f"Held-out concordance {_with_interval(self.concordance, self.interval)} {source}"]
+        lines = [f"Held-out concordance {with_interval(self.concordance, self.interval)} {source}"]
+        if self.is_training_data:
+            lines = [f"Concordance {with_interval(self.concordance, self.interval)} on the model's own training rows"]
         if self.outcome.competing is not None:
             lines.append("The scores allow for competing events, and the concordance is Wolbers's.")
         if self.by_time is not None:
@@ -91,11 +106,11 @@ def added_value(evaluation: Evaluation) -> list[str]:
     low, high = evaluation.gain_interval
     lines = [
         f"The clinical columns alone have a concordance of {evaluation.clinical.concordance:.3f}.",
-        f"The gain in concordance is {_with_interval(evaluation.gain, evaluation.gain_interval)}.",
+        f"The gain in concordance is {with_interval(evaluation.gain, evaluation.gain_interval)}.",
     ]
     if evaluation.brier_gain is not None and evaluation.brier_gain_interval is not None:
         lines.append(
-            f"The gain in Brier score is {_with_interval(evaluation.brier_gain, evaluation.brier_gain_interval)}."
+            f"The gain in Brier score is {with_interval(evaluation.brier_gain, evaluation.brier_gain_interval)}."
         )
     if low > 0:
         return [*lines, "The model ranks subjects better than the clinical columns alone."]
@@ -104,8 +119,8 @@ def added_value(evaluation: Evaluation) -> list[str]:
     return [*lines, "The model adds nothing to the clinical columns that this cohort can show."]
 
 
-def _with_interval(value: float, interval: tuple[float, float]) -> str:
-    return f"{value:.3f} ({LEVEL:.0%} interval {interval[0]:.3f} to {interval[1]:.3f})"
+def with_interval(value: float, interval: tuple[float, float], digits: int = 3) -> str:
+    return f"{value:.{digits}f} ({LEVEL:.0%} interval {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"
 
 
 def default_times(outcome: Outcome) -> Array:

@@ -11,6 +11,7 @@ from .._inputs.checks import Array
 from .._inputs.features import select_rows
 from .._model.model import CoxModel
 from .._progress import Bar
+from .._selection.auto import fit_auto
 from .._selection.cv import fit_cv
 from .._selection.ic import fit_ic
 from .._selection.signature import fit_signature
@@ -35,7 +36,14 @@ class FoldFitter:
             self.by_row.pop("groups", None)
         self.options = {name: value for name, value in optional.items() if name in takes} | options
         # These treat a row of weight 0 as absent, which spares a copy of X.
-        self.takes_weights = getattr(method, "func", method) in (fit, fit_cv, fit_ic, fit_signature, fit_clinical)
+        self.takes_weights = getattr(method, "func", method) in (
+            fit,
+            fit_auto,
+            fit_cv,
+            fit_ic,
+            fit_signature,
+            fit_clinical,
+        )
         self.takes_weights |= getattr(method, "ignores_weightless_rows", False)
 
     def fit_folds(self, X: Any, outcome: Outcome, assigned: Array) -> list[CoxModel]:

@@ -18,8 +18,7 @@ from .._matrix.sharded import ColumnShard
 from .._selection.assemble import ADVICE
 from .._selection.progress import watched_rounds
 from .._selection.single import like_fit
-from .._selection.unpenalised import warn_if_aliased
-from .._solver import stopping
+from .._selection.unpenalised import require_null_fit, warn_if_aliased
 from .._solver.engines.base import Solution
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
@@ -121,8 +120,7 @@ def stable_features(
             raise ValueError("With l1_ratio=0 every feature is selected. Use an l1_ratio above 0.")
         (solver,) = open_solvers([problem])
         warn_if_aliased(solver.set, 1.0)
-        if solver.null.status != stopping.CONVERGED:
-            raise ValueError(f"The unpenalised columns alone cannot be fitted: {ADVICE['diverged']}")
+        require_null_fit(solver)
         chance = _Chance(solver, budget, np.random.default_rng(seed))
         counts = _descend(solver, chance, budget, progress)
         evidence, support = _evidence(solver, chance, counts)

@@ -14,8 +14,9 @@ from .. import plots
 from .._assessment.evaluation import Evaluation
 from .._inputs.checks import to_numpy
 from .._inputs.features import select_rows
-from .._model.model import CoxModel, estimate_of
+from .._model.model import CoxModel, estimate_of, origin_of
 from .._model.predictor import selected_features
+from .._model.records import Penalised
 from .._options import PLOT_FORMATS
 from .._tables.cohort import Cohort
 from .procedure import Procedure, features_of
@@ -35,8 +36,9 @@ def of_a_fit(model: CoxModel, procedure: Procedure, evaluation: Evaluation | Non
     X = features_of(cohort)
     scores = to_numpy(model.predict(X))
     drawn = {"hazard_ratios": plots.hazard_ratios(model, new_axes())}
-    if model.cv is not None and model.penalty != "signature":
+    if model.cv is not None and isinstance(origin_of(model), Penalised):
         drawn["cv_curve"] = plots.cv_curve(model, new_axes())
+    if "cv_curve" in drawn and model.kind == "sparse" and estimate_of(model).limits is None:
         drawn["coefficient_path"] = plots.coefficient_path(procedure.path(model), new_axes(), lam=model.lam)
     rows = scores.argsort()[np.array(_PERCENTILES) * len(scores) // 100]
     strata, offset = (None if each is None else each[rows] for each in (cohort.outcome.strata, cohort.offset))

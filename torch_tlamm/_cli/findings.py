@@ -1,10 +1,9 @@
 """What a report says: the checks and their verdict, the tables, and the methods. `report.py` lays them out."""
 
-import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,19 +14,24 @@ from .._assessment.evaluation import Evaluation, default_times
 from .._assessment.stability import StableFeatures
 from .._cox.baseline import event_free
 from .._cox.outcome import columns_of, strata_labels_of
-from .._cox.slope import fit_slope
 from .._genotypes.genotypes import Genotypes
 from .._genotypes.scoring import ModelColumns
 from .._inputs.checks import label_text, listing, to_numpy
-from .._inputs.coding import Coded, feature_names
+from .._inputs.coding import Coded, feature_names, names_and_sources
 from .._model.model import CoxModel, estimate_of, origin_of
 from .._tables.cohort import Cohort
+from . import checks
+from .checks import Check
 from .procedure import features_of
 
 MOST_FEATURES = 60  # in the tables, and in the test of proportional hazards
-_SIGNIFICANT = 0.05
-_GOOD_SLOPES = (0.8, 1.25)
-_FEW_EVENTS = 50
+_WEAK_CONCORDANCE = 0.7
+_WEAK_GAIN = 0.2  # over the empty model in either cross-validated score, which goes with about that concordance
+_TRY_AUTO = (
+    "This sparse model predicts weakly, as is usual when many features each carry a little of the signal. For a model "
+    "that may predict better, use --selection auto, with --blocks for each kind of data."
+)
+_MOST_TERMS = 200  # that the formula writes out
 _MOST_DESCRIBED = 12  # features in the table of characteristics, beside the covariates
 _USUAL_HORIZONS = {
     "day": (7, 14, 30, 60, 90, 180, 365, 730, 1095, 1825, 3650, 5475),
@@ -54,12 +58,6 @@ def horizons_for(cohort: Cohort, given: list[float]) -> list[float]:
     return sorted(each for each in rounded if time[event].min() <= each < time.max()) or quartiles.tolist()
 
 
-class Check(NamedTuple):
-    name: str
-    passed: bool
-    finding: str
-
-
 @dataclass(frozen=True)
 class Findings:
     model: CoxModel
@@ -73,43 +71,31 @@ class Findings:
 
     @cached_property
     def checks(self) -> list[Check]:
-        outcome = self.cohort.outcome
-        checks = [Check("enough events", outcome.n_events >= _FEW_EVENTS, f"There are {outcome.n_events} events.")]
+        found = [checks.enough_events(self.cohort.outcome.n_events)]
         if not self.has_selected:
-            checks.append(Check("selection", False, "No feature was selected, so the data gives no signature."))
+            found.append(Check("selection", "failed", "No feature was selected, so the data gives no signature."))
+        if self.cohort.leaks:
+            sources = np.array(names_and_sources(self.cohort.coding)[1])
+            found.append(checks.no_leak(list(self.cohort.leaks), set(sources[to_numpy(self.model.support)])))
         if self.evaluation is not None:
-            checks += self._accuracy_checks(self.evaluation)
+            if self.evaluation.is_training_data:
+                found.append(Check("independent cohort", "failed", "These are the rows that the model was fitted on."))
+            found += checks.accuracy(self.evaluation)
         if isinstance(hazards := self.proportional_hazards, pd.DataFrame):
-            terms = hazards["p"].iloc[:-1]
-            changing = terms.index[terms * len(terms) < _SIGNIFICANT].tolist()
-            finding = f"The test of proportional hazards gives p = {hazards['p'].iloc[-1]:.2g}."
-            finding += f" The effect of {listing(changing)} changes over time." if changing else ""
-            checks.append(
-                Check("proportional hazards", not changing and not hazards["p"].iloc[-1] < _SIGNIFICANT, finding)
-            )
-        return checks
+            found.append(checks.proportional_hazards(hazards))
+        return found
 
-    def _accuracy_checks(self, evaluation: Evaluation) -> list[Check]:
-        low, high = evaluation.interval
-        finding = f"The held-out concordance is {evaluation.concordance:.3f} (95% interval {low:.3f} to {high:.3f})."
-        checks = [Check("better than chance", low > 0.5, finding)]
-        if evaluation.gain_interval is not None:
-            finding = f"The gain in concordance over the clinical columns is {evaluation.gain:.3f}."
-            checks.append(Check("added value", evaluation.gain_interval[0] > 0, finding))
-        if evaluation.by_time is not None and evaluation.by_time["brier"].notna().all():
-            own, null = evaluation.by_time[["brier", "null_brier"]].mean()
-            finding = f"The mean Brier score is {own:.3f}, and {null:.3f} without a model."
-            checks.append(Check("better curves than no model", own < null, finding))
-        offset = self.cohort.offset
-        scores = to_numpy(evaluation.scores) - (0 if offset is None else offset)
-        slope = fit_slope(scores, evaluation.outcome, self.model.ties, offset).value
-        if not math.isnan(slope) and len(self.model.support):
-            verdict = "too extreme" if slope < _GOOD_SLOPES[0] else "too timid" if slope > _GOOD_SLOPES[1] else ""
-            finding = f"The calibration slope is {slope:.2f}" + (
-                f", so the predictions are {verdict}." if verdict else "."
-            )
-            checks.append(Check("calibration", not verdict, finding))
-        return checks
+    def advice(self, settings: dict[str, Any]) -> str | None:
+        """Return a pointer to the automatic choice, after a sparse fit of wide data that is weak."""
+        is_wide = len(self.cohort.names) > self.cohort.outcome.n_events
+        is_sparse_cv = settings["selection"] == "cv" and settings["lam"] is None and self.model.kind == "sparse"
+        if not (is_wide and is_sparse_cv and self.has_selected) or self.model.cv is None:
+            return None  # an empty model has said so itself
+        cv = self.model.cv
+        is_weak = cv.score - cv.null_score < _WEAK_GAIN
+        if self.evaluation is not None:
+            is_weak = self.evaluation.concordance < _WEAK_CONCORDANCE
+        return _TRY_AUTO if is_weak else None
 
     @property
     def has_selected(self) -> bool:
@@ -117,6 +103,11 @@ class Findings:
         flags = estimate_of(self.model).is_penalised
         is_all_named = not self.is_validation and not self.cohort.penalty_factor.any()
         return bool(len(self.model.support)) and (flags is None or bool(flags.any()) or is_all_named)
+
+    @property
+    def verb(self) -> str:
+        """What the fit did to the features."""
+        return "selected" if self.model.kind == "sparse" else "weighted"
 
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame | str:
@@ -139,6 +130,9 @@ class Findings:
     def signature(self) -> pd.DataFrame:
         table = pd.DataFrame(self.model.summary()).iloc[:MOST_FEATURES]
         table = table.rename(columns={"coef": "coefficient", "hazard_ratio_per_sd": "per SD"})
+        table = table.drop(columns=["clipped_from", "clipped_to"], errors="ignore")
+        if self.model.kind != "sparse":  # every fold uses every feature, and none is claimed to stand out
+            return table.iloc[:_MOST_DESCRIBED]
         if self.evaluation is not None and not self.is_validation:
             folds = len(self.evaluation.models)
             shares = self.evaluation.selection_frequency.reindex(table.index, fill_value=0)
@@ -154,7 +148,7 @@ class Findings:
             return None
         effects = self.effects
         is_used = effects.index.isin(estimate_of(self.model).selected_names)
-        effects = effects[effects["named"] | is_used | (effects["p"] < _SIGNIFICANT)].iloc[:MOST_FEATURES]
+        effects = effects[effects["named"] | is_used | (effects["p"] < checks.SIGNIFICANT)].iloc[:MOST_FEATURES]
         with np.errstate(over="ignore"):
             table = np.exp(pd.DataFrame(effects[["coef", "lower", "upper"]])).rename(columns={"coef": "hazard ratio"})
         return table.assign(p=effects["p"], chosen=np.where(effects["named"], "beforehand", "by the data"))
@@ -184,6 +178,10 @@ class Findings:
         if self.evaluation is None or self.evaluation.by_time is None:
             return None
         table = self.evaluation.by_time.set_axis(["AUC", "Brier score", "Brier score, no model"], axis=1)
+        for name, title in (("auc", "AUC"), ("brier", "Brier score")):
+            limits = (self.evaluation.intervals_by_time[f"{name}_{side}"] for side in ("lower", "upper"))  # type: ignore[index]
+            cells = zip(table[title], *limits, strict=True)
+            table[title] = ["" if np.isnan(cell[0]) else "{:.3f} ({:.3f} to {:.3f})".format(*cell) for cell in cells]
         if (clinical := self.evaluation.clinical) is not None and clinical.by_time is not None:
             table.insert(1, "AUC, clinical", clinical.by_time["auc"])
             table.insert(3, "Brier score, clinical", clinical.by_time["brier"])
@@ -193,9 +191,15 @@ class Findings:
         """The score's terms, and the baseline curve by time and stratum. Centring them lets few digits suffice."""
         estimate = estimate_of(self.model)
         centre = 0.0 if estimate.means is None else float(f"{estimate.means @ estimate.values:.6g}")
-        terms = [
-            f"{value:+.6g} \u00d7 {name}" for name, value in zip(estimate.selected_names, estimate.values, strict=True)
-        ]
+        names = estimate.selected_names
+        if estimate.limits is not None:
+            names = [
+                f"clip({name}, {low:.6g}, {high:.6g})" if np.isfinite(low) else name
+                for name, low, high in zip(names, *estimate.limits, strict=True)
+            ]
+        terms = [f"{value:+.6g} \u00d7 {name}" for name, value in zip(names, estimate.values, strict=True)]
+        if len(terms) > _MOST_TERMS:
+            terms = [f"the sum of coef \u00d7 feature over the {len(terms):,} rows of the fit's coefficients.csv"]
         terms += [f"+ {self.cohort.spec.offset}"] * estimate.has_offset + [f"{-centre:+.6g}"] * bool(centre)
         baseline = self.model.baseline
         curves = {
@@ -222,8 +226,13 @@ class Findings:
             sentences = [
                 f"A {kind} was fitted to {data} and {len(self.cohort.names)} candidate features, with "
                 f"{model.ties.capitalize()}'s method for ties.",
-                f"Features were selected by {origin_of(model).describe()}." if model.lam else "No penalty was used.",
+                f"Features were {self.verb} by {origin_of(model).describe()}." if model.lam else "No penalty was used.",
             ]
+            if estimate_of(model).limits is not None:
+                sentences.append(
+                    "Continuous features were clipped at their 10th and 90th centiles, widened by half their distance. "
+                    "A sparse fit and ridge with a variance for each block were compared by out-of-fold scores."
+                )
             if model.cv is not None:
                 sentences.append(f"The penalty was tuned by {len(model.cv.fold_scores)}-fold cross-validation.")
             if self.cohort.spec.unpenalised:

@@ -13,7 +13,9 @@ from .._assessment.evaluate import evaluate
 from .._assessment.evaluation import Evaluation
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import to_numpy
-from .._model.model import CoxModel, origin_of
+from .._model.model import CoxModel, origin_of, verdict_of
+from .._model.records import Penalised
+from .._model.summary import verdict_notes
 from .._selection.by_name import unused_settings
 from .._tables.cohort import read_cohort
 from .._tables.spec import TableSpec
@@ -53,6 +55,8 @@ def run(settings: dict[str, Any]) -> None:
         findings = Findings(model, cohort, features_of(cohort), times)
         if not settings["no_evaluate"]:
             findings = _assessed(findings, procedure)
+        if advice := findings.advice(settings):
+            warn(advice)
         drawn = figures.of_a_fit(model, procedure, findings.evaluation)
         figures.save(drawn, stage, settings["plot_format"] or ())
         report.write(findings, _in_effect(used), drawn, stage)
@@ -71,7 +75,7 @@ def _assessed(findings: Findings, procedure: Procedure) -> Findings:
         options["clinical"] = cohort.is_covariate
     steps: dict[str, tuple[str, Callable[[], Any]]] = {
         "evaluation": ("Held-out accuracy was", partial(evaluate, findings.X, cohort.outcome, procedure, **options)),
-        "stable": ("Stability was", procedure.stable_features),
+        "stable": ("Stability was", partial(procedure.stable_features, findings.model)),
         "effects": ("Valid intervals were", procedure.infer),
     }
     for field, (subject, step) in steps.items():
@@ -93,11 +97,14 @@ def _in_effect(used: dict[str, Any]) -> dict[str, Any]:
 
 
 def _print(model: CoxModel, table: Any, evaluation: Evaluation | None, folder: Path) -> None:
-    print(f"Selected {len(table)} features by {origin_of(model).describe()}.")
+    verb = "Selected" if model.kind == "sparse" else "Fitted"
+    print(f"{verb} {len(table)} features by {origin_of(model).describe()}.")
+    if (verdict := verdict_of(model)) is not None:
+        print(*verdict_notes(verdict), sep="\n")
     if len(table):
         print(f"\n{table.head(_SHOWN).reset_index().fillna('').to_string(index=False, float_format='{:.4g}'.format)}")
         print(f"and {len(table) - _SHOWN} more in coefficients.csv\n" if len(table) > _SHOWN else "")
-    if (cv := model.cv) is not None and model.penalty != "signature":
+    if (cv := model.cv) is not None and isinstance(origin_of(model), Penalised):
         name = "concordance" if cv.scoring == "concordance" else "log partial likelihood per event"
         error = cv.standard_errors[cv.gamma_index, cv.lam_index]
         null = cv.null_score

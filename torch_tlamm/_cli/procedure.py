@@ -15,11 +15,11 @@ from .._inputs.coding import CodedTable, names_and_sources
 from .._matrix.choose import open_matrix
 from .._model.model import CoxModel, store_coding
 from .._selection.assemble import ADVICE
-from .._selection.by_name import fit_by_name
+from .._selection.by_name import fit_by_name, unused_settings
 from .._selection.path import CoxPath, fit_path
 from .._solver.scan import scan_matrix
 from .._tables.cohort import Cohort, NewRows
-from .._tables.keeping import read_groups
+from .._tables.keeping import blocks_by_pattern, read_groups
 from .._warnings import ConvergenceWarning, muted
 
 _BEYOND = 6  # lams past the chosen one in a plotted path
@@ -49,6 +49,7 @@ class Procedure:
         if groups:  # an unpenalised column has no part in a group
             pairs = zip(self.sources, cohort.penalty_factor, strict=True)
             self.options["feature_groups"] = [groups.get(source) if factor else None for source, factor in pairs]
+        self.blocks = self._blocks()
         if isinstance(cohort.X, np.ndarray):
             self.X = CodedTable(cohort.X, cohort.coding) if settings["group_factors"] else features_of(cohort)
 
@@ -69,12 +70,15 @@ class Procedure:
         path.feature_names = self.cohort.names
         return path
 
-    def stable_features(self) -> StableFeatures | None:
+    def stable_features(self, model: CoxModel) -> StableFeatures | None:
+        """At the model's own gamma. A smaller one keeps just one of two like features, and denies the other."""
         if not self.settings["l1_ratio"] or not self.cohort.penalty_factor.any():
             return None
         with muted():  # the fit has given them
             outcome = self.cohort.outcome
-            return stable_features(self.X, outcome, seed=self.settings["seed"], **self._options(outcome))
+            options: dict[str, Any] = self._options(outcome)
+            options |= {"penalty": "lasso", "gamma": None} if model.gamma is None else {"gamma": model.gamma}
+            return stable_features(self.X, outcome, seed=self.settings["seed"], **options)
 
     def infer(self) -> pd.DataFrame | None:
         """Valid intervals for the covariates, which were named beforehand, and for what the data picks."""
@@ -92,12 +96,23 @@ class Procedure:
                 parts.append(picked[~picked.index.isin(np.array(cohort.names)[cohort.is_covariate])])
         return pd.concat(parts) if parts else None
 
+    def _blocks(self) -> list[str | None] | None:
+        """Covariates that no pattern names are a block, so that the genes do not drown them."""
+        patterns = self.settings["blocks"] or []
+        if patterns and "blocks" in unused_settings(self.settings["selection"], self.settings["lam"]):
+            raise ValueError("--blocks needs --selection auto or signature, and no --lam. For groups, use --groups.")
+        if not patterns and self.settings["selection"] != "auto":
+            return None
+        pairs = zip(blocks_by_pattern(patterns, self.sources), self.cohort.is_covariate, strict=True)
+        return [label or ("covariates" if is_covariate else None) for label, is_covariate in pairs]
+
     def _fit(self, outcome: Outcome, options: dict[str, Any]) -> CoxModel:
         settings = self.settings
         options |= {name: settings[name] for name in ("folds", "seed", "scoring", "rule")}
         options |= {
             "groups": self.cohort.patients,
             "size": settings["size"] or None,
+            "blocks": self.blocks,
             "weights": settings["weights_are"],
         }
         with nullcontext() if settings["lam"] is None else muted(ConvergenceWarning):  # it becomes an error

@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 
 from .. import __version__, plots
 from .._assessment.evaluation import added_value
-from .._model.model import estimate_of, origin_of
-from . import messages
+from .._model.model import estimate_of, origin_of, verdict_of
+from . import checks, messages
 from .figures import DPI, new_axes
 from .findings import Findings
 
@@ -26,7 +26,7 @@ _WITHOUT_EFFECT = ("quiet", "plot_format")  # on anything that the report says
 
 def write(findings: Findings, settings: dict[str, Any], drawn: dict[str, Axes], folder: Path) -> None:
     evaluation = findings.evaluation
-    failed = [check for check in findings.checks if not check.passed]
+    failed = [check for check in findings.checks if check.result == "failed"]
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = _number
     page = environment.get_template("report.html.jinja").render(
@@ -34,6 +34,8 @@ def write(findings: Findings, settings: dict[str, Any], drawn: dict[str, Axes], 
         method=origin_of(findings.model).describe(),
         methods=findings.methods(settings),
         failed=failed,
+        verdict=checks.verdict(findings.checks, evaluation is not None, findings.is_validation),
+        contest=verdict_of(findings.model),
         added_value=[] if evaluation is None else added_value(evaluation),
         images={name: _embedded(ax) for name, ax in (drawn | _own_figures(findings)).items()},
         warnings=list(dict.fromkeys([*(check.finding for check in failed), *messages.warnings_so_far])),

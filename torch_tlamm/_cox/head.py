@@ -117,6 +117,22 @@ class PinnedHead(CoxHead):
     _follows_batches = False
 
 
+class ClippingHead(CoxHead):
+    """A head that first holds each feature within its limits, as a model of `fit_auto` does."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        super().__init__(len(lower))
+        self.register_buffer("lower", lower)
+        self.register_buffer("upper", upper)
+
+    def forward(self, features: Tensor) -> Tensor:
+        is_as_wide = features.shape[-1:] == self.lower.shape  # or else the head says what is wrong
+        return super().forward(features.clamp(self.lower, self.upper) if is_as_wide else features)
+
+
 def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Differentiable column means and standard deviations (divisor N). A constant column has exactly 0."""
     pivot = features.detach()[:1] if mass is None else features.detach().index_select(0, mass.argmax()[None])

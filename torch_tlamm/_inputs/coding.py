@@ -171,10 +171,11 @@ def level_places(source: ColumnSource, coded: Coded, allow_unseen: bool = False)
     found = {label: places.get(label, places.get(key(label))) for label in set(labels)}
     unknown = sorted(label for label, place in found.items() if place is None)
     if unknown and allow_unseen:
-        warn(f"A fold's model never saw {listing(unknown)} in {column!r}, and takes it for {levels[0]!r}.")
+        warn(f"The model never saw {listing(unknown)} in {column!r}, and takes it for {levels[0]!r}.")
     elif unknown:
         raise ValueError(
             f"The column {column!r} of {source.title} holds {listing(unknown)}, which the model never saw. It knows "
-            f"{listing(levels, 10)}."
+            f"{listing(levels, 10)}. Recode those rows or leave them out. On the command line, --allow-absent takes "
+            f"them for {levels[0]!r}."
         )
     return np.array([found[label] or 0 for label in labels], dtype=np.intp)

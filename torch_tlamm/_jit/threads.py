@@ -77,3 +77,18 @@ def in_shares(
     step = max(-(-count // (pieces * unit)), 1) * unit
     shares = [slice(begin, min(begin + step, count)) for begin in range(0, count, step)]
     return in_threads(function, shares, worthwhile=worthwhile)
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """Return the result of one long call into a library, which runs in a thread while this one waits for Ctrl-C."""
+    threads = torch.get_num_threads()
+
+    def run() -> Result:
+        torch.set_num_threads(threads)  # OpenMP keeps that for each thread
+        return function()
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(run).result()
+    finally:
+        pool.shutdown(wait=False)

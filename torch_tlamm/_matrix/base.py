@@ -14,6 +14,7 @@ from .._inputs.checks import Array, listing, to_numpy, to_tensor, wide_dtype
 from .._inputs.coding import Coded, factor_spans, names_and_sources
 from .._jit.threads import in_threads
 from .._progress import Bar
+from .clipping import Limits
 from .kernels import padded, products_down
 from .stores.base import ColumnStore
 from .stores.host import PlainStore
@@ -37,6 +38,7 @@ class Matrix(ABC):
     result_block = 1 << 18  # products held at once by each thread
     thread_safe = True  # whether several threads may copy columns at once
     genotypes: Genotypes | None = None  # X itself, if it is such
+    limits: Limits | None = None  # over all ranks' columns, once they are clipped
     n_covariates = 0  # leading columns that are unpenalised unless a penalty factor says otherwise
 
     def __init__(self, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
@@ -144,16 +146,43 @@ class Matrix(ABC):
             return names_and_sources(covariates_of(self.genotypes).coding)[1] + self.names[self.n_covariates :]
         return self.names if self.coding is None else names_and_sources(self.coding)[1]
 
-    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
-        """Z Z' for Z = (X - mean) * multiplier, in one pass and at most in the given precision."""
+    @property
+    def own(self) -> slice:
+        """Where this rank's columns lie among all."""
+        return slice(self.begin, self.begin + self.width)
+
+    @property
+    def is_whitened(self) -> Array:
+        """By this rank's column."""
+        flags = np.zeros(self.n_columns, dtype=bool)
+        for factor in self.whitened:
+            flags[factor.span] = True
+        return flags[self.own]
+
+    def clip(self, mass: Array) -> None:
+        """From now on, read each column within limits that come from the rows with mass. Factors have none."""
+        self.limits = Limits.joined(self.gather(self.clip_columns(np.flatnonzero(~self.is_whitened), mass)))
+
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        """Do that for some of this rank's columns, and return all of their limits. Genotypes need none."""
+        return Limits.open(self.width)
+
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype, rows: Array | None = None) -> Array:
+        """Z Z' for Z = (X - mean) * multiplier or some of its rows, in one pass and at most in the given precision."""
         self.passes += 1
         dtype = dtype if has_float64(self.device) else torch.float32
-        total = torch.zeros(self.n_rows, self.n_rows, dtype=dtype, device=self.device)
+        size = self.n_rows if rows is None else len(rows)
+        total = torch.zeros(size, size, dtype=dtype, device=self.device)
         step = max(_COPY_BLOCK // self.n_rows, _LEAST_GRAM_BLOCK)
         with full_precision(self.device):
             for begin in range(0, self.width, step):
                 block = slice(begin, min(begin + step, self.width))
+                used = multiplier[block].nonzero()[0]
+                if not len(used):
+                    continue
+                block = slice(begin + used[0], begin + used[-1] + 1)
                 x = self.block(block)
+                x = x if rows is None else x.index_select(0, to_tensor(rows, x.device))
                 wide = wide_dtype(x.dtype, dtype)
                 x = (x - to_tensor(mean[block], x.device, wide)).to(dtype)
                 x *= to_tensor(multiplier[block], x.device, dtype)

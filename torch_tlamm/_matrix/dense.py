@@ -12,6 +12,7 @@ from .._inputs.checks import Array, to_tensor
 from .._jit.threads import in_shares
 from . import kernels
 from .base import WORTH_THREADS, Matrix, Reader
+from .clipping import Limits, clipped_copy, find_limits
 from .kernels import padded
 
 _STAGED_ELEMENTS = 1 << 20
@@ -31,13 +32,15 @@ class DenseMatrix(Matrix):
 
     def __init__(self, values: Array, dtype: torch.dtype) -> None:
         super().__init__(values.shape, torch.device("cpu"), dtype)
+        self._hold(values)
+
+    def _hold(self, values: Array) -> None:
         self.values = values.view(np.uint8) if values.dtype.kind == "b" else values
         self.across = values.flags.c_contiguous or abs(values.strides[1]) < abs(values.strides[0])
         self.across &= not values.flags.f_contiguous
         native = values.dtype.isnative and values.dtype.char not in "eg" and values.flags.aligned
         self.in_place = native and (values.flags.c_contiguous or values.flags.f_contiguous)
-        if not self.in_place:
-            self.widest_block = _STAGED_ELEMENTS // max(self.n_rows, 1)
+        self.widest_block = self.width if self.in_place else _STAGED_ELEMENTS // max(self.n_rows, 1)
         self.pivot = 0
         self.threaded = not self.across or self.width > _SHORT_ROW
 
@@ -120,6 +123,12 @@ class DenseMatrix(Matrix):
 
     def columns(self, index: Array) -> Array:
         return take_columns(self.values, index)
+
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        limits = find_limits(Limits.open(self.width), self.columns, index, mass)
+        if limits.cuts.any():
+            self._hold(clipped_copy(self.values, limits, self.dtype == torch.float64))
+        return limits
 
     def block(self, block: slice) -> torch.Tensor:
         return to_tensor(self.values[:, block])

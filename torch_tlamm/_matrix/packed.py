@@ -12,6 +12,7 @@ from .._inputs.checks import Array, to_tensor
 from .._jit.lines import PackedLines
 from . import kernels
 from .base import Matrix, Reader
+from .clipping import Limits
 from .kernels import padded
 from .stores.base import ColumnStore
 from .stores.device import DeviceColumns, unpacked
@@ -119,6 +120,9 @@ class StreamedGenotypes(StreamedMatrix):
 
     def columns(self, index: Array) -> Array:
         return self.fetch(index)
+
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        return Limits.open(self.width)
 
     def fetch(self, index: Array) -> Array:
         return self.calls.dense(index)

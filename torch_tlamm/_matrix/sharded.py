@@ -15,6 +15,7 @@ from .._inputs.coding import Coded
 from .._inputs.types import Features
 from .._ranks import gather_objects, rank_in
 from .base import Matrix, Reader, Result
+from .clipping import Limits
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -106,8 +107,11 @@ class ShardedMatrix(Matrix):
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         return self.local.products_at(index, rows, residual)
 
-    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
-        return self.local.gram(mean, multiplier, dtype)
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        return self.local.clip_columns(index, mass)
+
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype, rows: Array | None = None) -> Array:
+        return self.local.gram(mean, multiplier, dtype, rows)
 
     def gather(self, item: Result) -> list[Result]:
         try:

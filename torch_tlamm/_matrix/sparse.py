@@ -8,6 +8,7 @@ import torch
 from .._inputs.checks import Array
 from . import sparse_kernels as kernels
 from .base import Matrix, Reader
+from .clipping import TAIL, Limits, find_limits
 from .stores.compressed import CompressedStore
 
 
@@ -16,6 +17,9 @@ class SparseMatrix(Matrix):
 
     def __init__(self, values: Any, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(values.shape, device, dtype)
+        self._hold(values)
+
+    def _hold(self, values: Any) -> None:
         self.values = values
         self.elements = 4 * values.nnz  # an entry costs about as much as four dense ones
         self.column_length = 2 * values.nnz / max(self.width, 1)  # each value has its row beside it
@@ -51,11 +55,27 @@ class SparseMatrix(Matrix):
     def new_store(self) -> CompressedStore:
         return CompressedStore(self.values)
 
-    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype) -> Array:
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        """Only the columns that are often not 0 can be continuous, and only those are made dense."""
+        from scipy import sparse
+
+        present = self.values if mass.all() else self.values[mass > 0]
+        lower, upper = (each.toarray().ravel().astype(np.float64) for each in (present.min(0), present.max(0)))
+        is_common = (self.values != 0).T @ mass >= TAIL * mass.sum()
+        limits = Limits(lower, upper, np.zeros(self.width, dtype=bool))
+        find_limits(limits, self.columns, index[is_common[index]], mass)
+        if len(cut := np.flatnonzero(limits.cuts)):
+            clipped = sparse.csc_matrix(self.columns(cut).T.clip(limits.lower[cut], limits.upper[cut]))
+            places = np.arange(self.width)
+            places[cut] = self.width + np.arange(len(cut))
+            self._hold(sparse.hstack([self.values, clipped], "csc")[:, places])
+        return limits
+
+    def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype, rows: Array | None = None) -> Array:
         self.passes += 1
-        scaled = self.values.astype(np.float64)
+        scaled = (self.values if rows is None else self.values[rows]).astype(np.float64)
         sizes = np.diff(scaled.indptr)
-        is_full = sizes == self.n_rows  # only these can have a mean that costs digits
+        is_full = sizes == scaled.shape[0]  # only these can have a mean that costs digits
         scaled.data = (scaled.data - (mean * is_full).repeat(sizes)) * multiplier.repeat(sizes)
         centre = mean * multiplier * ~is_full
         overlap = scaled @ centre

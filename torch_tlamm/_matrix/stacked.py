@@ -5,6 +5,7 @@ import torch
 
 from .._inputs.checks import Array
 from .base import Matrix, Reader
+from .clipping import Limits
 from .stores.base import ColumnStore
 from .stores.stacked import StackedStore
 
@@ -42,6 +43,11 @@ class StackedMatrix(Matrix):
     def block(self, block: slice) -> torch.Tensor:
         pairs = zip((self.left, self.right), self._parts(block), strict=True)
         return torch.cat([matrix.block(part) for matrix, part in pairs if part.stop > part.start], 1)
+
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        edge = self.left.width
+        left = self.left.clip_columns(index[index < edge], mass)
+        return Limits.joined([left, self.right.clip_columns(index[index >= edge] - edge, mass)])
 
     def new_store(self) -> ColumnStore:
         return StackedStore(self.left.new_store(), self.right.new_store(), self.left.width)

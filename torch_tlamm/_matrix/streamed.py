@@ -10,6 +10,7 @@ from torch import Tensor
 from .._devices import full_precision, move
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .base import Matrix, Reader
+from .clipping import Limits, clipped_copy, find_limits
 from .dense import take_columns
 from .stores.base import ColumnStore
 from .stores.device import DeviceColumns, DeviceStore
@@ -88,6 +89,16 @@ class StreamedMatrix(Matrix):
         if missing:
             self._fetched.update(zip(missing, self.fetch(np.array(missing)), strict=True))
         return np.array([self._fetched[j] for j in wanted]).reshape(len(wanted), self.n_rows)
+
+    def clip_columns(self, index: Array, mass: Array) -> Limits:
+        limits = find_limits(Limits.open(self.width), self.fetch, index, mass, in_threads=False)
+        if limits.cuts.any() and isinstance(self.values, Tensor):
+            bounds = (to_tensor(each, self.values.device, self.dtype) for each in limits[:2])
+            self.values = self.values.to(self.dtype).clamp(*bounds)
+        elif limits.cuts.any():
+            self.values = clipped_copy(to_numpy(self.values), limits, self.dtype == torch.float64)
+        self._fetched.clear()
+        return limits
 
     def new_store(self) -> ColumnStore:
         self._fetched.clear()

@@ -15,30 +15,34 @@ _LEAST_ROWS = 20  # for a spread, or a mean that says something of the cohort
 _MOST_LEVELS = 3  # distinct values of a dummy or a genotype, whose spread follows from its mean
 _CLEAR = (1.5, 2.0)  # a shift in deviations, and a factor between spreads, which most features must exceed...
 _GROSS = (5.0, 10.0)  # ...or any one of them
+_FEW_FEATURES = 50  # in a clipped model with more, one in so many must be grossly off
 _OTHER_UNIT = 5.0  # a factor between two cohorts' times; weeks against days is 7
 _MOST_ABSENT = 0.5  # of the model's weight
 
 
-def warn_if_on_another_scale(estimate: Estimate, part: slice, columns: Array) -> None:
-    """For (rows, features) of some of the selected features."""
+def warn_if_on_another_scale(estimate: Estimate, part: slice, columns: Array) -> bool:
+    """For (rows, features) of some of the selected features. Returns whether it warned."""
     deviations = estimate.deviations[part]
     if not columns.size or not deviations.all():
-        return
+        return False
     with np.errstate(all="ignore"):
         means = columns.mean(0)
         spreads = columns.std(0)
         shifts = np.zeros(len(means)) if estimate.means is None else np.abs(means - estimate.means[part]) / deviations
         factors = np.exp(np.abs(np.log(spreads / deviations)))
     if not (shifts > _CLEAR[0]).any() and (len(columns) < _LEAST_ROWS or not (factors > _CLEAR[1]).any()):
-        return
+        return False
     is_counted = np.isin(columns, range(_MOST_LEVELS)).all(0) & (deviations <= 1)
     shifts[is_counted] = 0
     factors[~is_measured(columns)] = 1
     clear, gross = ((shifts > shift) | (factors > factor) for shift, factor in (_CLEAR, _GROSS))
+    if estimate.limits is not None:  # one of thousands of columns always has a wild value, which clipping mends
+        gross &= _is_mostly_outside(columns, estimate.limits[:, part]) | (spreads < deviations)
+        gross &= gross.sum() * _FEW_FEATURES > len(gross)
     if len(columns) < _LEAST_ROWS:
         clear = gross = (shifts > _GROSS[0]) & ((shifts > _GROSS[0]).mean() > 0.5)
     if not gross.any() and clear.sum() <= np.count_nonzero(~is_counted) / 2:
-        return
+        return False
     names = np.array(estimate.selected_names[part])
     j = int(np.where(clear, shifts + np.log(factors), -1).argmax())
     then = "" if estimate.means is None else f"{estimate.means[part][j]:.3g} and "
@@ -50,6 +54,11 @@ def warn_if_on_another_scale(estimate: Estimate, part: slice, columns: Array) ->
         "If the platform or the units differ, convert them, or standardise within this cohort: --standardize on the "
         "command line, and model.align in Python."
     )
+    return True
+
+
+def _is_mostly_outside(columns: Array, limits: Array) -> Array:
+    return ((columns < limits[0]) | (columns > limits[1])).mean(0) > 0.5
 
 
 def is_measured(columns: Array) -> Array:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._cox.baseline import BaselineHazard, with_errors
 from .._cox.curve_errors import errors_of_calibration
-from .._cox.head import CoxHead
+from .._cox.head import ClippingHead, CoxHead
 from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
 from .._cox.slope import fit_slope
 from .._files import write_atomically
@@ -26,7 +26,7 @@ from .._inputs.types import Features, Values
 from .._warnings import warn
 from . import storage
 from .predictor import OVERCONFIDENT_KEY, Predictor, selected_features
-from .records import Convexity, CVResult, Estimate, ICResult, Origin, OtherBaseline, Penalised, Record
+from .records import Convexity, CVResult, Estimate, ICResult, Kind, Origin, OtherBaseline, Penalised, Record, Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,12 +35,13 @@ _FEW_EVENTS = 10
 
 
 class CoxModel(Predictor):
-    """A fitted sparse Cox model. Made by `fit`, `fit_path`, `fit_cv`, `fit_ic` and `load`, not by hand.
+    """A fitted sparse Cox model. Made by `fit_auto`, `fit`, the other fits and `load`, not by hand.
 
     Attributes:
         lam, penalty, gamma, l1_ratio, ties: as fitted. `gamma` is infinite where tuning chose the Lasso.
         status: "converged", "max_iter" or "diverged".
-        kkt_residual: over all columns, on the scale that lam acts on. Like `l1_ratio`, it is NaN for a signature.
+        kkt_residual: over all columns, on the scale that lam acts on. Like `l1_ratio`, it is NaN for a signature,
+            and for a dense or mixed model of `fit_auto`.
         n_iter: steps in both stages. n_passes: passes over X.
         feature_names: a data frame's column names, or None.
 
@@ -88,6 +89,23 @@ class CoxModel(Predictor):
     def support(self) -> Tensor:
         """The positions of the non-zero coefficients, in order."""
         return to_tensor(self._estimate.support.copy(), self._device)
+
+    @property
+    def kind(self) -> Kind:
+        """Which of its fits `fit_auto` chose: "sparse", "dense" or "mixed". Of other models, only ridge is dense."""
+        verdict = self._record.verdict
+        return verdict.kind if verdict is not None else "dense" if self.l1_ratio == 0 else "sparse"
+
+    @property
+    def blocks(self) -> pd.DataFrame | None:
+        """What each block adds to a model of `fit_auto`, beside the unpenalised columns.
+
+        The table has the block's "columns", its "share" of the variance of the score, and its "gain": the held-out
+        concordance that is lost without its part of the score.
+        """
+        from .summary import block_table
+
+        return None if self._record.verdict is None else block_table(self._record.verdict)
 
     @property
     def convexity(self) -> Convexity:
@@ -156,7 +174,8 @@ class CoxModel(Predictor):
         model = rescaled(self, slope.usable, baseline, offset is not None)
         columns = to_numpy(selected_features(self, X)).astype(np.float64)
         # New rows are compared with these from now on.
-        _replace_estimate(model, means=columns.mean(0), deviations=columns.std(0))
+        score_range = (float(slope.usable * scores.min()), float(slope.usable * scores.max()))
+        _replace_estimate(model, means=columns.mean(0), deviations=columns.std(0), score_range=score_range)
         return model
 
     def summary(
@@ -174,7 +193,7 @@ class CoxModel(Predictor):
 
         Returns:
             A row for each selected feature, with "coef", "hazard_ratio" and "hazard_ratio_per_sd". A refit adds columns
-            that begin with "refit_".
+            that begin with "refit_". A model of `fit_auto` adds each feature's limits, "clipped_from" and "clipped_to".
 
         Raises:
             ValueError: if `clusters` are given to a loaded model, which holds no rows.
@@ -197,6 +216,8 @@ class CoxModel(Predictor):
             True
         """
         head = CoxHead(self._estimate.n_features)
+        if (limits := self._estimate.limits) is not None:
+            head = ClippingHead(*(self._dense(self._estimate.support, each) for each in limits))
         head.weight = torch.nn.Parameter(self.coef.clone())
         return head
 
@@ -255,6 +276,14 @@ def origin_of(model: CoxModel) -> Origin:
     return model._record.origin
 
 
+def verdict_of(model: CoxModel) -> Verdict | None:
+    return model._record.verdict
+
+
+def with_verdict(model: CoxModel, verdict: Verdict) -> CoxModel:
+    return CoxModel(replace(model._record, verdict=verdict), model._device)
+
+
 def state_of(model: CoxModel) -> dict[str, Any]:
     """What its file would hold."""
     return storage.to_state(model._record)
@@ -263,6 +292,8 @@ def state_of(model: CoxModel) -> dict[str, Any]:
 def rescaled(model: CoxModel, slope: float, baseline: BaselineHazard, has_offset: bool) -> CoxModel:
     """With its coefficients times a calibration slope, and a baseline hazard for those."""
     estimate = replace(model._estimate, values=slope * model._estimate.values, has_offset=has_offset)
+    if (ends := estimate.score_range) is not None:
+        estimate = replace(estimate, score_range=(slope * ends[0], slope * ends[1]))
     other = with_baseline(model, baseline, estimate)
     other.metadata["calibration"] = {"slope": slope * model.metadata.get("calibration", {}).get("slope", 1.0)}
     return other

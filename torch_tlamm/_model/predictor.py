@@ -23,8 +23,8 @@ from .._inputs.frames import coded_features
 from .._inputs.labels import SampleIds, aligned, index_of
 from .._inputs.types import Features, Values
 from .._warnings import warn
-from . import drift
-from .records import Record
+from . import drift, wild
+from .records import Estimate, Record
 
 MISSING_OFFSET = "The model was fitted with an offset, and these curves take it as 0. Pass offset=."
 OVERCONFIDENT = (
@@ -63,7 +63,8 @@ class Predictor:
     def predict(self, X: Features) -> Tensor:
         """Risk scores `X @ coef`; higher means an earlier event. A data frame's columns are matched by name.
 
-        It warns if the features seem to be on another scale than in the fit. See `align`.
+        A model of `fit_auto` first holds each feature within its stored limits. Any model warns if a score lies far
+        beyond those of its training rows, or if the features seem to be on another scale. See `align`.
 
         Args:
             X: new rows, in any form that a fit takes. A frame needs only the columns that the model uses.
@@ -81,13 +82,16 @@ class Predictor:
             True
         """
         parts = []
+        has_drifted = False
         for part, columns in _blocks(self, X):
-            parts.append(self._scores(columns, part))
+            parts.append(self._scores(_clipped(self._estimate, columns, part), part))
             sample = to_numpy(columns[:: len(columns) // drift.MOST_COMPARED + 1]).astype(np.float64)
-            drift.warn_if_on_another_scale(self._estimate, part, sample)
+            has_drifted |= drift.warn_if_on_another_scale(self._estimate, part, sample)
         scores = reduce(torch.add, parts)
         bad = ~np.isfinite(to_numpy(scores))
         refuse_rows(bad, "A selected feature is NaN or infinite", "Drop those rows or impute the values.")
+        if not has_drifted:
+            self._warn_if_wild(X, to_numpy(scores))
         return scores
 
     def predict_survival(
@@ -314,6 +318,20 @@ class Predictor:
         whole[:, estimate.support] = values
         return whole
 
+    def _warn_if_wild(self, X: Features, scores: Array) -> None:
+        estimate = self._estimate
+        if estimate.score_range is None or not (flags := wild.is_wild(scores, *estimate.score_range)).any():
+            return
+        rows = np.flatnonzero(flags)
+        values = np.concatenate([to_numpy(columns[rows[0]]) for _, columns in _blocks(self, X)]).astype(np.float64)
+        j = np.abs(estimate.values * (values - (0 if estimate.means is None else estimate.means))).argmax()
+        low, high = estimate.score_range
+        warn(
+            f"{estimate.selected_names[j]} is {values[j]:.4g} in row {rows[0]}, whose score of {scores[rows[0]]:.3g} "
+            f"is then far beyond the training rows' range of {low:.3g} to {high:.3g}. Such extreme scores, in rows "
+            f"{listing(rows)}, are not to be trusted. {wild.REMEDY}"
+        )
+
     def _curve_errors(self) -> CurveErrors:
         errors = self._record.evidence.curve_errors()
         if errors is None or np.isnan(errors.covariance).any():
@@ -364,7 +382,19 @@ def baseline_for_curves(model: Predictor) -> BaselineHazard:
 
 def selected_features(model: Predictor, X: Features) -> Any:
     """(rows, selected features) of new data. A frame may hold a factor itself, or its dummies by name."""
-    return _reader(model, X)(slice(None))
+    return _clipped(model._estimate, _reader(model, X)(slice(None)), slice(None))
+
+
+def _clipped(estimate: Estimate, columns: Any, part: slice) -> Any:
+    """Some selected features within their limits. An infinite value stays, since it is an error and not an extreme."""
+    if estimate.limits is None:
+        return columns
+    if not isinstance(columns, Tensor):
+        limits = estimate.limits[:, part].astype(np.float32 if columns.dtype == np.float32 else np.float64)
+        return np.where(np.isinf(columns), columns, np.clip(columns, *limits))
+    dtype = wide_dtype(columns.dtype) if columns.is_floating_point() else getattr(torch, estimate.dtype)
+    columns = columns.to(dtype)
+    return columns.where(columns.isinf(), columns.clamp(*to_tensor(estimate.limits[:, part], columns.device, dtype)))
 
 
 def with_known_levels(model: Predictor, X: Features) -> Features:

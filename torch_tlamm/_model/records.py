@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
 from .._cox.baseline import BaselineHazard
 from .._cox.curve_errors import CurveErrors
@@ -30,6 +30,8 @@ class Estimate:
     groups: list[str | None] | None = None  # of the support
     means: Array | None = None  # of the support's columns. Formats 1 and 2 have none
     is_penalised: Array | None = None  # likewise
+    limits: Array | None = None  # (2, support) lower and upper ones, within which a feature is read
+    score_range: tuple[float, float] | None = None  # of the training rows. Formats 1 to 3 have none
 
     @property
     def selected_names(self) -> list[str]:
@@ -50,6 +52,8 @@ class Penalised:
     stage_one_values: Array
 
     def describe(self) -> str:
+        if not self.l1_ratio:
+            return f"ridge at lam {self.lam:.4g}"
         name = "the Lasso" if self.gamma in (None, math.inf) else f"{self.penalty.upper()} (gamma {self.gamma:g})"
         return f"{name} at lam {self.lam:.4g}"
 
@@ -80,7 +84,59 @@ class Imitation:
         return f"a signature that imitates the {self.teacher} fit"
 
 
-Origin: TypeAlias = Penalised | BestSubset | Imitation
+@dataclass(frozen=True)
+class Blend:
+    """They are the weighted sum of a sparse fit's and those of ridge by blocks. The first weight may be 0."""
+
+    kind: ClassVar[str] = "blend"
+    gamma: ClassVar[None] = None
+    l1_ratio: ClassVar[float] = math.nan
+    kkt_residual: ClassVar[float] = math.nan
+    lam: float  # ridge's
+    sparse_weight: float
+    dense_weight: float
+
+    @property
+    def penalty(self) -> str:
+        return "blend" if self.sparse_weight else "ridge"
+
+    def describe(self) -> str:
+        return f"{'a blend of a sparse fit and ' * bool(self.sparse_weight)}ridge with a variance for each block"
+
+
+Origin: TypeAlias = Penalised | BestSubset | Imitation | Blend
+Kind: TypeAlias = Literal["sparse", "dense", "mixed"]
+CLEAR_GAIN = 5.0  # in the held-out log-likelihood, by which a score earns its place beside another
+SOME_GAIN = 1.35  # the same, which one score of pure noise passes in one run of twenty
+_MEANINGS = {
+    "sparse": "The signal is sparse: a few features carry it, and all the others together add little.",
+    "dense": "The signal is dense: it is spread over the features, and no few of them predict clearly better than all "
+    "together. So do not read one coefficient alone.",
+    "mixed": "The signal is mixed: a few features stand out, and the others together add to them.",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `fit_auto` found on held-out rows. The first three gains are in the log-likelihood."""
+
+    kind: Kind
+    sparse_gain: float  # of the sparse score, beside the dense one
+    dense_gain: float  # the other way round
+    total_gain: float  # of both, beside neither
+    blocks: list[str]
+    sizes: Array  # by block: its penalised columns
+    shares: Array  # by block: of the variance of the penalised columns' score
+    gains: Array  # by block: the concordance that is lost without its part of the score
+
+    @property
+    def has_signal(self) -> bool:
+        return self.total_gain >= SOME_GAIN
+
+    def describe(self) -> str:
+        if not self.has_signal:
+            return "On held-out rows the penalised features predict no better than chance, so they may carry no signal."
+        return _MEANINGS[self.kind]
 
 
 @dataclass(frozen=True)
@@ -201,4 +257,5 @@ class Record:
     cv: CVResult | None = None
     ic: ICResult | None = None
     history: list[dict[str, float]] | None = None
+    verdict: Verdict | None = None
     metadata: dict[str, Any] = field(default_factory=dict)

@@ -25,10 +25,11 @@ from .records import (
     Record,
     Refit,
     StoredEvidence,
+    Verdict,
 )
 
 FORMAT = "torch_tlamm.CoxModel"
-FORMAT_VERSION = 3  # earlier ones lack some fields that have defaults, and keep the origin's in the estimate
+FORMAT_VERSION = 4  # earlier ones lack some fields that have defaults, and 1 and 2 keep the origin's in the estimate
 _ORIGINS = {each.kind: each for each in get_args(Origin)}
 
 
@@ -52,6 +53,7 @@ def to_state(record: Record, exact_intervals: bool = False) -> dict[str, Any]:
         "cv": _pack(record.cv),
         "ic": _pack(record.ic),
         "history": record.history,
+        "verdict": _pack(record.verdict),
         "metadata": metadata,
     }
 
@@ -72,6 +74,7 @@ def from_state(state: dict[str, Any]) -> Record:
         cv=_unpack(CVResult, state["cv"]),
         ic=_unpack(ICResult, state["ic"]),
         history=state["history"],
+        verdict=_unpack(Verdict, state.get("verdict")),
         metadata=json.loads(state["metadata"]),
     )
 

@@ -1,5 +1,6 @@
 """The table of selected features."""
 
+import html
 import math
 from typing import Any, ClassVar
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.checks import normal_quantile
-from .records import Record
+from .records import Record, Verdict
 
+_MOST_SHOWN = 200  # rows that are printed whole
+_SHOWN_OF_MANY = 15
 _CAVEAT = (
     "The refit's standard errors and intervals are not valid after selection: the same data chose the features. "
     "For valid ones, use infer."
@@ -22,24 +25,46 @@ class Summary(pd.DataFrame):
     note = ""
 
     def __repr__(self) -> str:
-        return (
-            f"{self.to_string(float_format='{:.4g}'.format) if len(self) else 'No feature is selected.'}\n{self.note}"
-        )
+        shown = self._strongest().to_string(float_format="{:.4g}".format) if len(self) else "No feature is selected."
+        return f"{shown}\n{self._notes()}"
 
     def _repr_html_(self) -> str:
-        return f"{self.to_html()}<p>{self.note}</p>"
+        return f"{self._strongest().to_html()}<pre>{html.escape(self._notes())}</pre>"
+
+    def _strongest(self) -> pd.DataFrame:
+        return self.head(_SHOWN_OF_MANY if len(self) > _MOST_SHOWN else _MOST_SHOWN)
+
+    def _notes(self) -> str:
+        hidden = len(self) - len(self._strongest())
+        return f"The table has {hidden:,} weaker features too.\n" * bool(hidden) + self.note
+
+
+def block_table(verdict: Verdict) -> pd.DataFrame:
+    columns = {"columns": verdict.sizes, "share": verdict.shares, "gain": verdict.gains}
+    return pd.DataFrame(columns, pd.Index(verdict.blocks, name="block"))
+
+
+def verdict_notes(verdict: Verdict) -> list[str]:
+    """Return what the kind means, and with several blocks, what each adds."""
+    if len(verdict.blocks) == 1:
+        return [verdict.describe()]
+    table = block_table(verdict).reset_index().to_string(index=False, float_format="{:.3f}".format)
+    return [verdict.describe(), "Each block's share of the score, and its gain in held-out concordance:", table]
 
 
 def summarise(record: Record, refit: bool, level: float, robust: bool, clusters: Any) -> Any:
     estimate = record.estimate
     index = pd.Index(estimate.selected_names, name="feature", dtype=object)
     notes = [] if estimate.status == "converged" else [f"This fit did not converge (status {estimate.status!r})."]
+    notes += [] if record.verdict is None else verdict_notes(record.verdict)
     with np.errstate(over="ignore"):
         columns: dict[str, Any] = {
             "coef": estimate.values,
             "hazard_ratio": np.exp(estimate.values),
             "hazard_ratio_per_sd": np.exp(estimate.values * estimate.deviations),
         }
+        if estimate.limits is not None:
+            columns |= {"clipped_from": estimate.limits[0], "clipped_to": estimate.limits[1]}
         if refit:
             quantile = normal_quantile(level)
             again = record.evidence.refit

@@ -83,6 +83,7 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
     )
     lines += ax.plot(model.lam, cv.score, "k*", markersize=11)
     names = ["Lasso" if np.isinf(gamma) else f"gamma {gamma:g}" for gamma in cv.gammas]
+    names = names if model.kind == "sparse" else ["ridge"] * len(names)
     add_legend(ax, lines, [*names, f"chosen: {len(model.support)} features"])
     gain = max(np.nanmax(cv.scores) - np.nanmax(cv.scores[:, 0]), 2 * errors[cv.lam_index])
     floor = np.nanmax(cv.scores) - 2.5 * gain  # an overfitted tail would flatten everything else
@@ -112,7 +113,9 @@ def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> 
     whole = model.summary()
     shown = whole["hazard_ratio_per_sd"].iloc[: count("top", top)]
     part = f" (top {len(shown)} of {len(whole)})" if len(shown) < len(whole) else ""
-    ax.set(xlabel="hazard ratio per SD", title=f"Selected features{part}")
+    ax.set(
+        xlabel="hazard ratio per SD", title=f"{'Selected' if model.kind == 'sparse' else 'Strongest'} features{part}"
+    )
     if not len(shown):
         return say(ax, "No feature is selected")
     groups = whole["group"] if "group" in whole else dict.fromkeys(shown.index)

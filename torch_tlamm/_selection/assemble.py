@@ -9,7 +9,7 @@ import numpy as np
 
 from .._cox.baseline import BaselineHazard
 from .._cox.curve_errors import CurveErrors, curve_errors
-from .._cox.outcome import columns_of
+from .._cox.outcome import columns_of, mass_of
 from .._cox.residuals import Residuals, has_clusters, inverse_information, needs_robust_errors
 from .._genotypes import scoring
 from .._inputs.checks import Array
@@ -18,6 +18,7 @@ from .._memory import require_memory
 from .._model.model import CoxModel
 from .._model.records import BestSubset, Convexity, Estimate, Origin, Penalised, Record, Refit
 from .._penalty.base import Penalty
+from .._penalty.formulas.lasso import LASSO
 from .._solver import stopping
 from .._solver.engines.base import MAX_NEWTON, Solution
 from .._solver.path.working_set import OwnCoefficients, WorkingSet
@@ -56,6 +57,7 @@ def model_of(working: WorkingSet, penalty: Penalty, origin: Origin, solution: So
     matrix = problem.matrix
     settings = problem.settings
     own = working.own_coefficients([solution.coef])
+    scores = (working.log_hazard(solution.coef) - problem.offset)[mass_of(problem.outcome) > 0] + own.centres[0]
     estimate = Estimate(
         n_features=matrix.n_columns,
         support=own.columns,
@@ -72,11 +74,27 @@ def model_of(working: WorkingSet, penalty: Penalty, origin: Origin, solution: So
         status=stopping.STATUS_NAMES[solution.status],
         n_iter=solution.steps,
         n_passes=matrix.passes,
+        limits=None if matrix.limits is None else np.array([each[own.columns] for each in matrix.limits[:2]]),
+        score_range=(float(scores.min()), float(scores.max())),
     )
     if matrix.genotypes is not None:
         provenance["metadata"] = {scoring.KEY: scoring.describe(matrix.genotypes, own.columns)}
     evidence = _Evidence(working, penalty, origin.lam, solution.coef, own)
     return CoxModel(Record(estimate, origin, evidence, **provenance), matrix.device)
+
+
+def model_around(working: WorkingSet, coef: Array, origin: Origin, **provenance: Any) -> CoxModel:
+    """Return the model with these penalised coefficients, and with the unpenalised columns fitted around them."""
+    free = np.flatnonzero(working.factor == 0)
+    solution = Solution(np.empty(0), stopping.CONVERGED, 0.0, 0, working.problem.null_loss)
+    if len(free):
+        solution = working.refit(free, np.zeros(len(free)), working.log_hazard(coef)).solutions()[0]
+    coef = coef.copy()
+    coef[free] = solution.coef
+    working.release(coef)
+    model = model_of(working, LASSO, origin, solution._replace(coef=coef), **provenance)
+    warn_if_unconverged(model)
+    return model
 
 
 def warn_if_unconverged(model: CoxModel) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 from .._cox.outcome import Outcome
 from .._inputs.checks import choice
 from .._model.model import CoxModel
+from .auto import fit_auto
 from .cv import fit_cv
 from .ic import fit_ic
 from .signature import fit_signature
@@ -12,9 +13,10 @@ from .single import fit
 
 # Each fit, with the settings that it takes beyond those that all share.
 _FITS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "auto": (fit_auto, ("blocks", "folds", "seed", "groups")),
     "cv": (fit_cv, ("folds", "seed", "groups", "scoring", "rule")),
     "ic": (fit_ic, ("weights",)),
-    "signature": (fit_signature, ("size", "folds", "seed", "groups")),
+    "signature": (fit_signature, ("size", "blocks", "folds", "seed", "groups")),
 }
 _TUNING = frozenset(name for _, names in _FITS.values() for name in names)
 

@@ -7,15 +7,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome, restricted
-from .._inputs.checks import Array, choice
+from .._inputs.checks import Array, choice, listing
 from .._inputs.types import Device, Features, Values
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
+from .._model import wild
 from .._model.model import CoxModel
-from .._model.records import CVResult
 from .._penalty.base import Penalty
 from .._penalty.choose import make_penalty
 from .._solver import stopping
@@ -30,9 +31,14 @@ from .path import feature_limit, model_at
 from .progress import watched_rounds
 from .scoreboard import Scoreboard
 from .single import like_fit
+from .tuned import Tuned
 from .unpenalised import warn_if_aliased, without_separating_columns
 
 _WIDER_GAMMAS = (10.0, 40.0, math.inf)
+_IF_EMPTY = (
+    "The features may carry no signal at this sample size, or one that is spread over many of them. For that, use "
+    "fit_auto (--selection auto)."
+)
 
 
 @like_fit
@@ -99,11 +105,18 @@ def fit_cv(
         }
         board = score_grid(problem, assigned, penalties, scoring, "fit_cv" if progress else None, **grid)
         result = matrix.agreed(board.result(rule))
-    model = chosen_model(board, result)
-    coef = board.whole.paths[result.gamma_index].solved[result.lam_index].coef
-    board.whole.set.release(coef)
-    warn_if_empty(board.whole.set, coef, "The features may carry no signal at this sample size.")
+    tuned = Tuned(board, result)
+    model = chosen_model(tuned)
+    warn_if_empty(board.whole.set, tuned.coef(board.whole), _IF_EMPTY)
     return model
+
+
+def sparse_fits(problem: Problem, assigned: Array, gamma: float | None, bar: str | None) -> Tuned:
+    """Return what `fit_cv` chooses by default, for a caller that sets it against ridge."""
+    if not problem.settings.l1_ratio:
+        raise ValueError("This fit tries ridge by itself, and l1_ratio is its sparse rival's. Keep that above 0.")
+    board = score_grid(problem, assigned, penalties_to_try(problem.settings.penalty, gamma, None), "likelihood", bar)
+    return Tuned(board, problem.matrix.agreed(board.result("steady")))
 
 
 def fold_problems(problem: Problem, assigned: Array) -> list[Problem]:
@@ -141,7 +154,11 @@ def score_grid(
     return board
 
 
-def chosen_model(board: Scoreboard, result: CVResult) -> CoxModel:
+def chosen_model(tuned: Tuned) -> CoxModel:
+    """Return the fit on all rows. The pool then keeps only its columns."""
+    board, result = tuned
+    _warn_of_wild_rows(tuned)
+    board.whole.set.release(tuned.coef(board.whole))
     path = board.whole.paths[result.gamma_index]
     model = model_at(board.whole, path, result.lam_index, cv=result)
     cut = board.failures.get(result.gamma_index)
@@ -153,6 +170,25 @@ def chosen_model(board: Scoreboard, result: CVResult) -> CoxModel:
     elif stalled := [stop for stop in result.stops if "(max_iter)" in stop]:
         warn(f"Part of the grid was not scored. {stalled[0]}", ConvergenceWarning)
     return model
+
+
+def _warn_of_wild_rows(tuned: Tuned) -> None:
+    """Name the column that gave a held-out row a wild score in the chosen cell."""
+    board = tuned.board
+    found = board.wild_rows([tuned.coef(part) for part in board.parts])
+    if not len(found):
+        return
+    part = board.parts[board.assigned[found[0]]]
+    coef = tuned.coef(part)
+    used = coef.nonzero()[0]
+    effects = part.set.products(1.0 * (np.arange(len(board.assigned)) == found[0])[None], used)[0] * coef[used]
+    column = part.set.index[used[np.abs(effects).argmax()]]
+    names = part.problem.matrix.names
+    name = "A feature" if column < 0 else names[column] if names else f"Column {column}"
+    warn(
+        f"{name} has an extreme value in row {found[0]}. Cross-validation held the scores of rows {listing(found)} to "
+        f"the range of the others, but such a value can still hide or distort a feature's effect. {wild.REMEDY}"
+    )
 
 
 def penalties_to_try(default: Penalty, gamma: float | None, gammas: Sequence[float] | None) -> list[Penalty]:

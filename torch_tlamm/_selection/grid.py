@@ -7,13 +7,18 @@ import numpy as np
 
 from .._inputs.checks import Array, count, finite_vector, number, to_numpy
 from .._inputs.types import Values
-from .._solver import stopping
 from .._solver.path.solver import PathSolver
-from .assemble import ADVICE
+from .._solver.path.working_set import WorkingSet
+from .unpenalised import require_null_fit, unpenalised_set
 
 N_LAMS = 50
 _WIDE_RATIO = 0.02  # the last lam over the first, where small lams would saturate
 _TALL_RATIO = 0.001
+_FAINTEST_SIGNAL = 1e-3  # the variance of the true log-hazards for which ridge's first lam is the best
+_RIDGE_RATIO = 1e-5
+_NOTHING_PENALISED = (
+    "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."
+)
 _FAVOURED = 10.0  # a column whose factor is this many times below the median's would stretch the grid alone
 _SETTLES = 10.0  # a column has mostly settled once lam is this many times below its entry
 _FINE = 2000  # points on which the stretches worth trying are measured
@@ -28,9 +33,7 @@ def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, mi
     """The default grid starts where every solver, and so every fold, selects nothing."""
     solver = solvers[0]
     problem = solver.problem
-    if solver.null.status != stopping.CONVERGED:
-        advice = ADVICE[stopping.STATUS_NAMES[solver.null.status]]
-        raise ValueError(f"The unpenalised columns alone cannot be fitted: {advice}")
+    require_null_fit(solver)
     if lams is not None:
         given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
         if not len(given) or given.min() < 0:
@@ -42,14 +45,29 @@ def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, mi
     min_ratio = number("lam_min_ratio", min_ratio, 0, 1, above=True)
     n_lams = count("n_lams", n_lams)
     if not problem.settings.l1_ratio:
-        raise ValueError("With l1_ratio=0 no lam gives the empty model, so the path has no start. Pass lams.")
+        return _for_ridge(solver, _RIDGE_RATIO if is_default else min_ratio, n_lams)
     largest = max(each.largest_entry() for each in solvers) / problem.settings.l1_ratio
     if not largest:
-        raise ValueError(
-            "No penalised column can enter: all are unpenalised or constant within the risk sets. Use fit with lam=0."
-        )
+        raise ValueError(_NOTHING_PENALISED)
     uneven = _for_uneven_factors(solver, largest, min_ratio, n_lams) if is_default else None
     return uneven or Grid(largest * np.unique(np.geomspace(1, min_ratio, n_lams))[::-1])
+
+
+def ridge_variance(working: WorkingSet) -> float:
+    """Return the variance of the log-hazards under ridge's prior at lam = 1 / N, from the columns outside a set.
+
+    So ridge does best near this, over N times the variance of the true log-hazards.
+    """
+    return sum(working.problem.matrix.gather(np.square(working.ridge_multiplier() * working.scan.deviation).sum()))
+
+
+def _for_ridge(solver: PathSolver, min_ratio: float, n_lams: int) -> Grid:
+    """No lam gives the empty model, so it starts at one that all but does."""
+    problem = solver.problem
+    largest = ridge_variance(unpenalised_set(solver)) / (problem.mass / problem.sets.share.mean()) / _FAINTEST_SIGNAL
+    if not largest:
+        raise ValueError(_NOTHING_PENALISED)
+    return Grid(largest * np.unique(np.geomspace(1, min_ratio, n_lams))[::-1])
 
 
 def _for_uneven_factors(solver: PathSolver, largest: float, min_ratio: float, n_lams: int) -> Grid | None:

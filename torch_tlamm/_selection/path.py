@@ -100,8 +100,10 @@ def fit_path(
         X, outcome: as in `fit`.
         n_lams: how many lams the default grid has.
         lams: solved from the largest down. By default `n_lams` values, evenly spaced in logs, from the smallest lam
-            that selects nothing down to `lam_min_ratio` times it.
-        lam_min_ratio: by default 0.02 with more features than events, else 0.001. Where some penalty factors
+            that selects nothing down to `lam_min_ratio` times it. Ridge, with `l1_ratio=0`, starts at a lam that
+            leaves almost no model.
+        lam_min_ratio: by default 0.02 with more features than events, else 0.001, and 1e-5 for ridge.
+            Where some penalty factors
             are far below the rest, the default grid goes on until the others have had their turn.
         max_features: end the path before a fit with more non-zero coefficients than this.
         device, progress, options: as in `fit`.

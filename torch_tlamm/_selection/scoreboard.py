@@ -9,6 +9,7 @@ import numpy as np
 from .._cox.outcome import columns_of, restricted
 from .._inputs.checks import Array
 from .._jit.threads import in_threads
+from .._model import wild
 from .._model.records import CVResult
 from .._solver.engines.base import Solution
 from .._solver.path.solver import PathSolver
@@ -17,6 +18,8 @@ from ..metrics._concordance import count_pairs, pairs_of
 from .path import explain_stop
 
 _NEAR_TIE = 0.1  # share of the best gain over the null model by which the largest finite gamma may trail the Lasso
+
+_LAGGING_SIZE = 0.75  # of the folds' median number of features
 
 # Overfitted models are by far the slowest to find, so a curve is given up...
 _COLLAPSED = 0.5  # ...at once, when its log-likelihood for each event is this far below its best
@@ -49,6 +52,7 @@ class Scoreboard:
         self.filled = [0] * len(whole.paths)
         self.stops: list[str] = []
         self.failures: dict[int, str] = {}
+        self.is_training = np.array([part.problem.shares > 0 for part in parts])
         if scoring == "likelihood":
             weight = columns_of(outcome).weight
             self.sizes = np.bincount(assigned, columns_of(outcome).event * (1.0 if weight is None else weight))
@@ -59,12 +63,24 @@ class Scoreboard:
                 raise ValueError("No fold holds a comparable pair. Use fewer folds, or scoring='likelihood'.")
         self.null = sum(self._held_out([part.null for part in parts])) / self.sizes.sum()
 
-    def _held_out(self, solutions: Sequence[Solution]) -> list[float]:
-        """Each fold's sum, for a solution of each."""
-        etas = log_hazards([part.set for part in self.parts], [solution.coef for solution in solutions])
+    def wild_rows(self, coefs: Sequence[Array]) -> Array:
+        """Return the rows that get a wild score when they are held out, for coefficients of each fold."""
+        scores = np.asarray(log_hazards([part.set for part in self.parts], coefs)) - self.whole.problem.offset
+        flags = wild.is_wild(scores, *self._training_range(scores))[self.assigned, np.arange(len(self.assigned))]
+        return np.flatnonzero(flags & (self.whole.problem.shares > 0))
+
+    def _training_range(self, scores: Array) -> tuple[Array, Array]:
+        among = {"axis": 1, "keepdims": True, "where": self.is_training}
+        return scores.min(initial=np.inf, **among), scores.max(initial=-np.inf, **among)  # type: ignore[call-overload]
+
+    def _held_out(self, solutions: Sequence[Solution], scoring: str | None = None) -> list[float]:
+        """Each fold's sum, for a solution of each. One wild score would sink it, so those are tamed."""
+        etas = np.asarray(log_hazards([part.set for part in self.parts], [solution.coef for solution in solutions]))
+        scores = etas - self.whole.problem.offset
+        etas += wild.tamed(scores, *self._training_range(scores)) - scores
 
         def score(fold: int) -> float:
-            if self.scoring == "concordance":
+            if (scoring or self.scoring) == "concordance":
                 return count_pairs(etas[fold], self.held[fold])[0]
             training = solutions[fold].loss * self.parts[fold].problem.mass
             return training - self.whole.problem.engine.summed_loss(etas[fold])[0]
@@ -198,6 +214,22 @@ class Scoreboard:
         clear_winners = [cell for cell in tops if operator.gt(*self.lead(by_fold[cell], by_fold[held]))]
         return max(clear_winners, key=lambda cell: scores[cell], default=held)
 
+    def _caught_up(self, g: int, i: int) -> int:
+        """Return the first lam from this one on at which the fit on all rows does not lag behind the folds'.
+
+        A concave fit leaps to the true features at some lam. One that has not yet, when the folds have, is smaller
+        than theirs, and fits its own rows worse than they fit the rows that they have not seen.
+        """
+        nulls = [part.null for part in self.parts]
+        for later in range(i, self.filled[g] if self.whole.paths[g].penalty.concavity else 0):
+            own, *folds = (solver.paths[g].solved[later] for solver in (self.whole, *self.parts))
+            if np.count_nonzero(own.coef) >= _LAGGING_SIZE * np.median([np.count_nonzero(each.coef) for each in folds]):
+                return later
+            held_out, null = (sum(self._held_out(each, "likelihood")) for each in (folds, nulls))
+            if (self.whole.null.loss - own.loss) * self.whole.problem.mass >= held_out - null:
+                return later
+        return i
+
     def result(self, rule: str) -> CVResult:
         scores = self.sums.sum(0) / self.sizes.sum()
         if np.isnan(scores).all():
@@ -227,6 +259,6 @@ class Scoreboard:
             folds=self.assigned,
             null_score=float(self.null),
             gamma_index=int(best[0]),
-            lam_index=int(best[1]),
+            lam_index=self._caught_up(int(best[0]), int(best[1])),
             stops=self.stops,
         )

@@ -8,25 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from typing_extensions import Unpack
 
-from .._cox.outcome import Outcome, columns_of, with_columns
+from .._cox.outcome import Outcome
 from .._inputs.checks import Array, count
-from .._inputs.types import Device, Features, Values
+from .._inputs.types import ByColumn, Device, Features, Values
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
 from .._model.records import Imitation
-from .._penalty.formulas.lasso import LASSO
-from .._solver.path.solver import PathSolver
-from .._solver.path.working_set import WorkingSet
 from .._solver.problem import Options, make_problem
-from .._warnings import EmptyModelWarning, muted, warn
-from .assemble import model_of, warn_if_unconverged
-from .cv import chosen_model, penalties_to_try, score_grid
+from .._warnings import EmptyModelWarning, warn
+from .assemble import model_around
+from .contest import Contest
+from .cv import chosen_model, sparse_fits
 from .folds import Folds, assign_folds
 from .scoreboard import Scoreboard
-from .single import fit, like_fit
+from .single import like_fit
+from .stacking import Stacking, out_of_fold
 from .student import Student, grow_together
-from .teachers import Teacher, chosen_by, ridge_teacher
+from .teachers import Teacher, contest_teacher, ridge_teacher, sparse_teacher
+from .tuned import Tuned
+from .unpenalised import unpenalised_set
 
 _CLEAR = 2.0  # standard errors by which the sparse fit must lead on wide data, where its score is often luck
 _LARGEST = 40  # penalised features that size=None tries; more did no better on real cohorts
@@ -52,6 +53,7 @@ def fit_signature(
     outcome: Outcome,
     size: int | None = 10,
     *,
+    blocks: ByColumn | None = None,
     folds: Folds = 5,
     seed: int = 0,
     groups: Values | None = None,
@@ -72,6 +74,7 @@ def fit_signature(
         X, outcome: as in `fit`.
         size: the most non-zero coefficients, unpenalised ones included. None takes the fewest that score within a
             standard error of the teacher.
+        blocks: as in `fit_auto`, whose model then teaches. The signature keeps that model's clipping limits.
         folds, seed, groups: as in `fit_cv`.
         device, progress, options: as in `fit`. The penalty is the sparse teacher's.
 
@@ -92,49 +95,45 @@ def fit_signature(
         problem = make_problem(matrix, outcome, **options)
         assigned = assign_folds(problem.outcome, folds, groups, seed)
         bar = "fit_signature" if progress else None
-        penalties = penalties_to_try(problem.settings.penalty, options.get("gamma"), None)
-        board = score_grid(problem, assigned, penalties, "likelihood", bar)
-        sparse = chosen_by("sparse", board, "steady")
-        unpenalised = _unpenalised_set(board.whole)
+        contest = None if blocks is None else Contest(problem, blocks, assigned, options.get("gamma"), seed, bar)
+        sparse = sparse_fits(problem, assigned, options.get("gamma"), bar) if contest is None else contest.sparse
+        board = sparse.board
+        unpenalised = unpenalised_set(board.whole)
         if size is not None and len(unpenalised) >= size:
             raise ValueError(f"size={size} counts the {len(unpenalised)} unpenalised columns too. Raise it.")
-        signature = _distil(ridge_teacher(unpenalised, assigned, bar), board, size)
-        lead, error = board.lead(sparse.fold_sums, signature.calibration.fold_sums)
-        is_sparse = matrix.agreed(lead > _CLEAR * error * (matrix.n_columns > matrix.n_rows))
-        model = _from_sparse(sparse, size) if is_sparse else _as_model(signature)
-    model.metadata["signature"] = {"teacher": "sparse" if is_sparse else "ridge"}
+        signature = None
+        if contest is None:
+            signature = _distil(ridge_teacher(unpenalised, assigned, bar), board, size)
+            lead, error = board.lead(sparse.fold_sums, signature.calibration.fold_sums)
+            if matrix.agreed(lead > _CLEAR * error * (matrix.n_columns > matrix.n_rows)):
+                signature = None
+        elif contest.kind != "sparse":
+            signature = _distil(contest_teacher(contest), board, size)
+        model = _from_sparse(sparse, size) if signature is None else _as_model(signature)
+    model.metadata["signature"] = {"teacher": "sparse" if signature is None else signature.teacher.name}
     if not len(model.support) > len(unpenalised):
         warn("No penalised feature or group is in the signature. Raise size.", EmptyModelWarning)
     return model
 
 
-def _unpenalised_set(solver: PathSolver) -> WorkingSet:
-    working = WorkingSet(solver.problem, solver.set.scan, solver.set.pool)
-    working.add_unpenalised()
-    return working
-
-
-def _from_sparse(teacher: Teacher, size: int | None) -> CoxModel:
-    own_size = np.count_nonzero(teacher.coef(teacher.board.whole))
+def _from_sparse(sparse: Tuned, size: int | None) -> CoxModel:
+    own_size = np.count_nonzero(sparse.coef(sparse.board.whole))
     if size is None or own_size > size:
-        signature = _distil(teacher, teacher.board, size)
+        signature = _distil(sparse_teacher(sparse), sparse.board, size)
         if size is not None or signature.is_as_good:
             return _as_model(signature)
-    teacher.board.whole.set.release(teacher.coef(teacher.board.whole))
-    return chosen_model(teacher.board, teacher.result)
+    return chosen_model(sparse)
 
 
 def _distil(teacher: Teacher, board: Scoreboard, size: int | None) -> _Signature:
     """`board` has the folds' problems on X's own columns."""
-    students = []
-    for solver, own in zip(teacher.solvers, (board.whole, *board.parts), strict=True):
-        working = _unpenalised_set(own)
-        students.append(Student(working, teacher.scores(solver), _allowed(teacher, solver, working)))
+    lessons = zip((board.whole, *board.parts), teacher.scores, teacher.allowed, strict=True)
+    students = [Student(unpenalised_set(solver), scores, allowed) for solver, scores, allowed in lessons]
     grow_together(students, size or len(students[0].set) + _LARGEST)
     last = len(students[0].steps) - 1
     tried = []
     for step in range(1, last + 1) if size is None and last else [last]:
-        calibration = board.whole.problem.matrix.agreed(_calibrate(teacher, students, step))
+        calibration = board.whole.problem.matrix.agreed(_calibrate(students, step, board.assigned))
         is_as_good = operator.le(*board.lead(teacher.fold_sums, calibration.fold_sums))
         tried.append(_Signature(teacher, students[0], step, calibration, is_as_good))
         if is_as_good:
@@ -142,53 +141,23 @@ def _distil(teacher: Teacher, board: Scoreboard, size: int | None) -> _Signature
     return max(tried, key=lambda each: each.calibration.fold_sums.sum())
 
 
-def _allowed(teacher: Teacher, solver: PathSolver, working: WorkingSet) -> Array:
-    """A sparse teacher's student picks among its features."""
-    matrix = working.problem.matrix
-    allowed = np.full(matrix.n_columns, teacher.name != "sparse")
-    if teacher.name == "sparse":
-        allowed[solver.set.index[teacher.coef(solver).nonzero()[0]]] = True
-    return allowed[matrix.begin : matrix.begin + matrix.width]
-
-
-def _calibrate(teacher: Teacher, students: list[Student], step: int) -> _Calibration:
+def _calibrate(students: list[Student], step: int, assigned: Array) -> _Calibration:
     """A student is on its teacher's scale. Its own slope comes from the rows that each fold's student has not seen."""
     whole, *parts = students
     problem = whole.set.problem
-    assigned = teacher.board.assigned
     scores = np.array([student.scores(step) for student in parts])
-    unpenalised = whole.set.columns(np.flatnonzero(whole.set.factor == 0))
-    held_out = np.column_stack([scores[assigned, np.arange(len(assigned))], *unpenalised])
-    strata = columns_of(problem.outcome).strata
-    by_fold = with_columns(
-        problem.outcome, strata=assigned + len(parts) * (0 if strata is None else strata), subject=None
-    )
-    with muted():  # the teacher's fit has named any fault of the unpenalised columns
-        refit = fit(held_out, by_fold, 0, ties=problem.settings.ties, offset=problem.offset, progress=False)
-    slope, *others = refit.coef.tolist() if refit.status == "converged" else [1.0] + [0.0] * len(unpenalised)
+    stack = Stacking(whole.set, assigned, out_of_fold(scores, assigned)[None]).fit((0,))
     spread = np.sqrt(problem.shares @ whole.scores(step) ** 2)
-    slope = max(slope, _LEAST_SPREAD / spread) if spread else 0.0
-    rest = np.array(others) @ unpenalised + problem.offset
+    slope = max(stack.weights[0], _LEAST_SPREAD / spread) if spread else 0.0
     sums = [
         part.set.problem.engine.summed_loss(eta)[0] - problem.engine.summed_loss(eta)[0]
-        for part, eta in zip(parts, slope * scores + rest, strict=True)
+        for part, eta in zip(parts, slope * scores + stack.rest, strict=True)
     ]
     return _Calibration(slope, np.array(sums))
 
 
 def _as_model(signature: _Signature) -> CoxModel:
-    """The unpenalised columns are fitted around the signature."""
     teacher, student, step, (slope, _), _ = signature
-    working = student.set
-    coef = working.padded([slope * student.steps[step]])[0]
-    free = np.flatnonzero(working.factor == 0)
-    solution = teacher.board.whole.null
-    if len(free):
-        solution = working.refit(free, np.zeros(len(free)), working.log_hazard(coef)).solutions()[0]
-    coef[free] = solution.coef
-    solution = solution._replace(coef=coef)
-    working.release(coef)
+    coef = student.set.padded([slope * student.steps[step]])[0]
     lam = teacher.result.lams[teacher.result.lam_index]
-    model = model_of(working, LASSO, Imitation(teacher.name, float(lam)), solution, cv=teacher.result)
-    warn_if_unconverged(model)
-    return model
+    return model_around(student.set, coef, Imitation(teacher.name, float(lam)), cv=teacher.result)

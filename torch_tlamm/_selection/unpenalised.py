@@ -13,6 +13,7 @@ from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import WorkingSet
 from .._warnings import warn
+from .assemble import ADVICE
 
 _ALIASED = 1e-9  # share of a column's variance that the columns before it leave unexplained
 _JITTER = 1e-13
@@ -54,8 +55,7 @@ def without_separating_columns(solver: PathSolver, fold: int) -> PathSolver:
     while solver.null.status == stopping.DIVERGED:
         working = solver.set
         problem = solver.problem
-        held = np.arange(len(solver.null.coef))
-        culprit = (np.ptp(working.columns(held), axis=1) * np.abs(solver.null.coef)).argmax(keepdims=True)
+        culprit = _farthest(solver)
         warn(
             f"In fold {fold}, the unpenalised column {_names(working, culprit)} separates the events, and is left out."
         )
@@ -67,6 +67,30 @@ def without_separating_columns(solver: PathSolver, fold: int) -> PathSolver:
         )
         solver.alone = False
     return solver
+
+
+def require_null_fit(solver: PathSolver) -> None:
+    """Raise unless the unpenalised columns alone have an answer."""
+    if solver.null.status == stopping.DIVERGED:
+        raise ValueError(
+            f"The unpenalised columns alone cannot be fitted: {_names(solver.set, _farthest(solver))} separates the "
+            "events, as a flag does whose carriers have no event, so there is no finite answer. Drop or penalise it."
+        )
+    if solver.null.status != stopping.CONVERGED:
+        raise ValueError(f"The unpenalised columns alone cannot be fitted: {ADVICE['max_iter']}")
+
+
+def unpenalised_set(solver: PathSolver) -> WorkingSet:
+    """Return a new working set for the solver's problem, which holds just the unpenalised columns."""
+    working = WorkingSet(solver.problem, solver.set.scan, solver.set.pool)
+    working.add_unpenalised()
+    return working
+
+
+def _farthest(solver: PathSolver) -> Array:
+    """The place of the unpenalised column that moves the log-hazards most, as an array of one."""
+    held = np.arange(len(solver.null.coef))
+    return (np.ptp(solver.set.columns(held), axis=1) * np.abs(solver.null.coef)).argmax(keepdims=True)
 
 
 def _names(working: WorkingSet, held: Array) -> str:

@@ -54,7 +54,7 @@ def _own_groups(matrix: Matrix, codes: Array, factors: Array | None, names: list
     counts = np.bincount(codes)
     if counts.max() == 1:
         return None
-    own = codes[matrix.begin : matrix.begin + matrix.width]
+    own = codes[matrix.own]
     groups = Groups(own)
     if len(split := np.unique(own[groups.sizes != counts[own]])):
         raise ValueError(f"The groups {listing([names[code] for code in split])} span shards. Put each on one rank.")

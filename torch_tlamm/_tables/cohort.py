@@ -13,6 +13,7 @@ from . import doubts
 from .choosing import columns_that_choose, refuse_several_endpoints, without_normal_tissue
 from .columns import choose_features, find_model_columns
 from .join import Samples, read_samples
+from .leaks import find_leaks
 from .missing import find_missing, refuse_words, usable_rows
 from .outcomes import OutcomeColumns, count_outcome, describe_follow_up, read_outcome_columns
 from .patients import id_columns, one_row_each
@@ -50,6 +51,7 @@ class Cohort:
     patients: list[str] | None  # where some have several rows that are not intervals
     ids: list[str] | None  # of the rows, where a column names each once
     n_read: int  # samples in the file
+    leaks: tuple[str, ...] = ()  # the columns that are suspected of leaking the outcome
 
     def recipe(self, support: Array) -> dict[str, Any]:
         """What is needed to read a new table: plain values, stored with the model."""
@@ -95,18 +97,18 @@ def read_cohort(spec: TableSpec) -> Cohort:
     coding = learn_coding(table, [table.names[j] for j in columns], factors, FILE_RULES, spec.missing == "impute")
     X: Any = apply_coding(table, coding)
     is_clinical = (np.array(columns) >= samples.n_own) | (not table.is_turned and table.described is None)
-    is_clinical = np.repeat(is_clinical, [len(feature_names(each)) for each in coding])
-    doubts.warn_of_leaks(X, names_and_sources(coding)[0], rows.outcome, is_clinical)
+    leaks = find_leaks(X, coding, rows.outcome, is_clinical)
     if table.genotypes is not None:
+        n_covariates = X.shape[1]
         X = _with_common_variants(table.genotypes, X, coding, spec, samples.notes)
-        coding = coding + [Coded(column=name, levels=None, fill=None) for name in X.feature_names[len(is_clinical) :]]
+        coding = coding + [Coded(column=name, levels=None, fill=None) for name in X.feature_names[n_covariates:]]
     elif spec.min_maf or spec.max_missing < 1:
         raise ValueError(f"--min-maf and --max-missing are for PLINK files, and {table.source} is not one.")
     if not X.shape[1]:
         raise ValueError(
             f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
         )
-    return _cohort(X, coding, rows, samples, spec)
+    return replace(_cohort(X, coding, rows, samples, spec), leaks=tuple(leaks))
 
 
 def read_cohort_for(recipe: dict[str, Any], spec: TableSpec) -> Cohort:
@@ -115,7 +117,7 @@ def read_cohort_for(recipe: dict[str, Any], spec: TableSpec) -> Cohort:
     own = spec.renamed(samples.renamed)
     coding, columns = find_model_columns(samples.table, recipe, own)
     rows = _rows_to_use(samples, given, columns, own)
-    X: Any = apply_coding(rows.table, coding)
+    X: Any = apply_coding(rows.table, coding, spec.allow_absent)
     if rows.table.genotypes is not None:
         X = beside_columns(rows.table.genotypes, X, coding)
         coding = recipe["columns"]
@@ -201,11 +203,13 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any], given: str | None = N
     doubts.warn_of_sentinels(table, columns)
     required = {table.names[j]: find_missing(table, [j])[:, 0] for j in place.values()}
     table = table.take(usable_rows(table, required, columns, spec.missing, notes))
-    if id_column is None:
-        guess = [0] if table.word_counts[0] and 0 not in [*columns, *place.values()] else [None]
-        id_column = (table.matches(recipe["id"] or "id") or guess)[0]
+    if id_column is None or (spec.id is None and not table.names[id_column] and not table.word_counts[id_column]):
+        named = [*id_columns(table, id_column), *[0] * bool(table.word_counts[0])]
+        guesses = [j for j in named if j not in [*columns, *place.values()]]
+        guesses.sort(key=lambda j: not table.word_counts[j])  # a name says more than a row's number
+        id_column = [*table.matches(recipe["id"] or "id"), *guesses, None][0]
     ids = table.lines.tolist() if id_column is None else table.labels(id_column)
-    X = apply_coding(table, coding)
+    X = apply_coding(table, coding, spec.allow_absent)
     return NewRows(
         X=X if table.genotypes is None else beside_columns(table.genotypes, X, coding),
         names=names_and_sources(coding)[0],

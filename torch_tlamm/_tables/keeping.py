@@ -51,6 +51,21 @@ def read_groups(file: str, columns: Sequence[str]) -> dict[str, str]:
     return groups
 
 
+def blocks_by_pattern(patterns: Sequence[str], columns: Sequence[str]) -> list[str | None]:
+    """Return each column's block: the pattern, or the list of names with commas, that it matches."""
+    names = [key(name) for name in columns]
+    labels = np.full(len(names), None)
+    for pattern in patterns:
+        flags = _flags(names, [pattern] if key(pattern) in names else pattern.split(","))
+        if len(twice := np.flatnonzero(flags & labels.astype(bool))):
+            first = twice[0]
+            raise ValueError(
+                f"--blocks puts {columns[first]!r} in {labels[first]!r} and in {pattern!r}. Keep it in one."
+            )
+        labels[flags] = pattern
+    return labels.tolist()
+
+
 def _is_file(table: Table, name: str) -> bool:
     return not table.matches(name) and Path(name).expanduser().is_file()
 
@@ -83,5 +98,5 @@ def _flags(names: list[str], wanted: list[str]) -> Array:
     if not flags.any():
         raise ValueError(f"No column matches {listing(wanted)}. Use names, or patterns such as 'ENSG*'.")
     if unmatched:
-        warn(f"No column matches {len(unmatched)} of the names to keep: {listing(unmatched)}.")
+        warn(f"No column matches {len(unmatched)} of the names: {listing(unmatched)}.")
     return flags

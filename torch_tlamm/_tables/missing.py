@@ -6,6 +6,8 @@ from .._inputs.checks import Array, listing
 from .._warnings import warn
 from .table import Table
 
+_MOSTLY = 1 / 3  # of a column's values
+
 
 def refuse_words(table: Table, columns: list[int], alternative: str = "") -> None:
     wordy = [j for j in columns if table.word_counts[j]]
@@ -44,6 +46,11 @@ def usable_rows(table: Table, required: dict[str, Array], features: list[int], p
         warn("Most rows were dropped. Use --ignore on the columns with most missing values, or --missing impute.")
     if missing[~dropped].any():
         notes.append(f"Imputed {missing[~dropped].sum()} missing values: {_tally(names, missing[~dropped])}.")
+    if guessed := [name for name, share in zip(names, missing[~dropped].mean(0), strict=True) if share > _MOSTLY]:
+        warn(
+            f"Much of {listing(guessed)} is missing, so much of it is now one imputed value. If a blank means "
+            "something, such as no, fill it in. Otherwise leave the column out with --ignore."
+        )
     return np.flatnonzero(~dropped)
 
 

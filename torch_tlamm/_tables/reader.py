@@ -36,7 +36,7 @@ _TOGETHER = 16  # chunks, which threads share
 _GROWTH = 1.1  # of the room for numbers, when it runs out
 _XLSX_CELL = 24  # bytes
 _START = 32  # bytes that tell a format
-_NO_TABLE = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)  # members of a zip
+_NO_TABLE = re.compile(r"(^|/)(\.(?![./])|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)  # members of a zip
 
 
 def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:

@@ -42,24 +42,42 @@ def time_dependent_auc(log_hazard: Values, outcome: Outcome, times: Values, trai
         scores = finite_vector("log_hazard", scores, len(outcome))
         scores = np.broadcast_to(scores[:, None], (len(outcome), len(times)))
     scores = _table("log_hazard", scores, outcome, times)
+    result = [
+        _auc(column, weight, at, outcome)[0] for column, weight, at in zip(scores.T, weights.T, times, strict=True)
+    ]
+    return as_result(result, log_hazard)
+
+
+def auc_influence(scores: Array, outcome: Outcome, times: Array) -> Array:
+    """Return (rows, times): by how much each row moves the AUC, to first order and at fixed censoring weights."""
+    times, weights = _prepare(outcome, times, None)
+    return np.transpose([_auc(scores, weight, at, outcome)[1] for weight, at in zip(weights.T, times, strict=True)])
+
+
+def _auc(scores: Array, weight: Array, at: float, outcome: Outcome) -> tuple[float, Array]:
+    """Return the AUC at one time, and each row's influence on it."""
     event, time, _, strata = columns_of(outcome)[:4]
     strata = np.zeros(len(time), dtype=np.int64) if strata is None else strata.astype(np.int64)
-    result = []
-    for column, weight, at in zip(scores.T, weights.T, times, strict=True):
-        keys, ranks = np.unique(strata * len(time) + np.unique(column, return_inverse=True)[1], return_inverse=True)
-        is_case = event & (time <= at)
-        cases = np.bincount(ranks, weight * is_case)
-        controls = np.bincount(ranks, weight * ~is_case)
-        stratum = keys // len(time)
-        totals = np.bincount(stratum, controls)
-        pairs = (cases * totals[stratum]).sum()
-        if not pairs:
-            raise UndefinedMetric(
-                f"The AUC at time {at:g} needs an event by then and a row at risk after it. Use times within follow-up."
-            )
-        below = controls.cumsum() - controls / 2 - (totals.cumsum() - totals)[stratum]
-        result.append((cases * below).sum() / pairs)
-    return as_result(result, log_hazard)
+    keys, ranks = np.unique(strata * len(time) + np.unique(scores, return_inverse=True)[1], return_inverse=True)
+    stratum = keys // len(time)
+
+    def below_and_all(weights: Array) -> tuple[Array, Array]:
+        totals = np.bincount(stratum, weights)
+        return weights.cumsum() - weights / 2 - (totals.cumsum() - totals)[stratum], totals[stratum]
+
+    is_case = event & (time <= at)
+    cases = np.bincount(ranks, weight * is_case)
+    controls_below, all_controls = below_and_all(np.bincount(ranks, weight * ~is_case))
+    cases_below, all_cases = below_and_all(cases)
+    pairs = (cases * all_controls).sum()
+    if not pairs:
+        raise UndefinedMetric(
+            f"The AUC at time {at:g} needs an event by then and a row at risk after it. Use times within follow-up."
+        )
+    auc = (cases * controls_below).sum() / pairs
+    of_cases = controls_below - auc * all_controls
+    of_controls = (1 - auc) * all_cases - cases_below
+    return auc, weight * np.where(is_case, of_cases[ranks], of_controls[ranks]) / pairs
 
 
 def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcome | None = None) -> Tensor:

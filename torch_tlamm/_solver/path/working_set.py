@@ -50,16 +50,12 @@ class WorkingSet:
         matrix = problem.matrix
         settings = problem.settings
         factors = settings.factors
-        own = slice(matrix.begin, matrix.begin + matrix.width)
         self.groups = settings.groups
         self.root_sizes = np.ones(matrix.width) if self.groups is None else np.sqrt(self.groups.sizes)
-        self.factors = self.root_sizes if factors is None else self.root_sizes * factors[own]  # of l1
+        self.factors = self.root_sizes if factors is None else self.root_sizes * factors[matrix.own]  # of l1
         self.scales = scan.deviation if settings.standardize else np.ones(matrix.width)
         if matrix.whitened:  # a fold must not rescale them, or its fit would depend on the order of the levels
-            is_whitened = np.zeros(matrix.n_columns, dtype=bool)
-            for factor in matrix.whitened:
-                is_whitened[factor.span] = True
-            self.scales = np.where(is_whitened[own], 1.0, self.scales)
+            self.scales = np.where(matrix.is_whitened, 1.0, self.scales)
         with np.errstate(invalid="ignore"):  # a constant column that is also excluded
             divisor = self.scales * self.factors
         # Turns a gradient on X's scale into the lam * l1_ratio at which that column enters. 0 for all that cannot.
