@@ -1,8 +1,7 @@
-# A sparse head on an MLP, trained in mini-batches.
+# An MLP that is trained in mini-batches, with a sparse head that imitates its dense one.
 seed_everything: 0
 model:
-  lam: 0.05
-  tol: 1.0e-4
+  size: auto
   lr: 0.003
   encoder:
     class_path: torch_tlamm.lightning.MLP
@@ -21,8 +20,6 @@ trainer:
     class_path: pytorch_lightning.loggers.CSVLogger
     init_args: {save_dir: runs, name: deep}
   callbacks:
-    - class_path: torch_tlamm.lightning.StageSwitch
-    - class_path: torch_tlamm.lightning.ConvergenceStop
     - class_path: torch_tlamm.lightning.TLAMMMonitor
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args: {save_last: true}

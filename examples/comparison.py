@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import torch_tlamm as tl
-from torch_tlamm.lightning import ConvergenceStop, CoxModule, StageSwitch, SurvivalDataModule, TLAMMMonitor
+from torch_tlamm.lightning import CoxModule, SurvivalDataModule
 from torch_tlamm.metrics import concordance_index
 
 Split = tuple[Any, ...]  # (X, outcome) or (X, outcome, mask)
@@ -65,8 +65,8 @@ def compare(
     for seed in args.seeds:
         torch.manual_seed(seed)
         data, (X, outcome, *mask) = draw(subjects), draw(4000)
-        sparse = CoxModule(width, lam=0.05, encoder=encoder(), lr=LR, tol=1e-4)
-        train(sparse, data, args.epochs, [StageSwitch(), ConvergenceStop(), TLAMMMonitor()])
+        sparse = CoxModule(width, encoder=encoder(), size="auto", lr=LR)
+        train(sparse, data, args.epochs, [])
         dense = train(DenseHead(encoder(), width), data, args.epochs, [])
         linear = tl.fit(rows(data[0], *data[2:]), data[1], lam=0)
         with torch.no_grad():

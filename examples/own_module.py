@@ -49,7 +49,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     train, validation, test = (simulated_scans(n) for n in (800, 200, 2000))
     module = ScanModel()
-    sparse = SparseHead(encoder="backbone", head="fc")
+    sparse = SparseHead(encoder="backbone", head="fc", size="auto")
     trainer = pl.Trainer(max_epochs=8, callbacks=[sparse], logger=False, enable_checkpointing=False)
     trainer.fit(module, DataLoader(train, 64, shuffle=True), DataLoader(validation, 200))
 

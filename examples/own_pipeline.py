@@ -53,11 +53,11 @@ def with_scheduler(params: Iterable[torch.Tensor]) -> dict[str, Any]:
 
 lightning.seed_everything(0)
 train, val, test = random_split(Patients(load_gbsg2()), [0.6, 0.15, 0.25])
-module = CoxModule(16, encoder=Encoder(), encoder_optimizer=with_scheduler, n_covariates=1)
+module = CoxModule(16, encoder=Encoder(), size="auto", encoder_optimizer=with_scheduler, n_covariates=1)
 trainer = lightning.Trainer(max_epochs=15, logger=False, enable_checkpointing=False, enable_progress_bar=False)
 trainer.fit(module, DataLoader(train, batch_size=64, shuffle=True), DataLoader(val, batch_size=64))
 
-print(f"lam: {module.chosen_lam:.3f}")
+print(f"The head uses {int(module.coef[:-1].count_nonzero())} of 16 features.")
 print(f"test concordance: {trainer.test(module, DataLoader(test, 64), verbose=False)[0]['test_concordance']:.3f}")
 print(f"hazard ratio of hormone therapy: {module.coef[-1].exp():.2f}")
 print(module.to_model().summary())

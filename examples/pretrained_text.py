@@ -61,7 +61,7 @@ if __name__ == "__main__":
         tl.CoxPartialLikelihood()(scores, batch["event"], batch["time"]).backward()
         optimizer.step()
 
-    model = tl.fit_head(encoder, train, validation=validation)
+    model = tl.fit_head(encoder, train, validation=validation, size="auto")
 
     new = torch.utils.data.default_collate(test.dataset)
     with torch.no_grad():

@@ -315,3 +315,17 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     np.testing.assert_allclose(table.survival_at_99, model.predict_survival(X, [99], given=X.age)[:, 0])
     np.testing.assert_allclose(table["median"], model.predict_median(X, given=X.age))
     np.testing.assert_allclose(table.mean_to_120, model.predict_mean(X, 120, given=X.age))
+
+
+def test_the_log_rank_test_equals_survdiff():
+    """R: survdiff(Surv(time, status > 0) ~ cut(age, c(0, 65, 75, 200))), and status == 1 ~ male + strata(stratum)."""
+    statistic, p = metrics.log_rank(np.digitize(DATA.age, [65.5, 75.5]), tl.Outcome(DATA.status > 0, DATA.time))
+    assert (statistic, p) == pytest.approx((94.55020799443345, np.exp(-94.55020799443345 / 2)))
+    assert metrics.log_rank(DATA.male, progression(strata=True))[0] == pytest.approx(0.08948397985668)
+    counts = 1 + DATA.id % 3
+    repeated = DATA.loc[DATA.index.repeat(counts)].reset_index()
+    expected = metrics.log_rank(repeated.male, tl.Outcome(repeated.status > 0, repeated.time, repeated.start))
+    weighted = tl.Outcome(DATA.status > 0, DATA.time, DATA.start, weight=counts)
+    assert metrics.log_rank(DATA.male, weighted) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="two groups"):
+        metrics.log_rank(DATA.male * 0, weighted)

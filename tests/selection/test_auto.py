@@ -57,9 +57,12 @@ def test_a_few_strong_effects_get_the_sparse_model_and_both_kinds_get_a_blend():
     model = tl.fit_auto(X, outcome)
     assert (model.kind, model.support[:10].tolist()) == ("sparse", list(range(10)))
     assert naive.kkt(model, np.clip(X.numpy(), *limits_of(X.numpy())), outcome) < 1e-5
-    X, outcome = tumours(800, strong=1.2)
+    rng = np.random.default_rng(0)
+    trait = rng.normal(size=300)
+    X = np.c_[rng.normal(size=300), rng.normal(size=(300, 1500)) + 0.15 * trait[:, None]]
+    outcome = follow(X[:, 0] + trait, rng)
     model = tl.fit_auto(X, outcome)
-    assert (model.kind, model.summary().index[0]) == ("mixed", "x401")
+    assert (model.kind, model.summary().index[0]) == ("mixed", "x0")
     assert_baseline_is_of_its_scores(model, X, outcome)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, columns_of, mass_of, restricted
+from .._cox.outcome import Outcome, columns_of, mass_of, restricted, units_of
 from .._cox.times import on_the_grid_of
 from .._inputs.checks import Array, to_numpy
 from .._model.model import CoxModel
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 LEVEL = 0.95
 _RISK_GROUPS = 5  # for calibration...
 _LEAST_GROUP = 25  # ...or fewer, to leave so many rows in each
+_SAME_TIME = 1e-6  # relative, as float32 and float64 differ
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
@@ -37,7 +38,9 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What `evaluate` found. The tables by time are None for rows with a start, which have no censoring weights.
+    """What `evaluate` or `cross_validate` found.
+
+    The tables by time are None for rows with a start, which have no censoring weights.
 
     Attributes:
         concordance: Harrell's, of `scores`; with competing events, Wolbers's.
@@ -59,6 +62,8 @@ class Evaluation:
         intervals_by_time: "auc_lower", "auc_upper", "brier_lower" and "brier_upper", for `by_time`.
         null_gain, null_gain_interval: by how much the Brier score is lower than the Kaplan-Meier model's.
         is_training_data: whether a fitted model was scored on the very rows that it was fitted on.
+        units: a code for each row's subject or group, which the intervals resample whole.
+        widening: the factor by which they are widened, for the variation among the folds' models.
 
     Examples:
         >>> result = tl.evaluate(X, outcome, times=[0.5, 1])
@@ -86,9 +91,41 @@ class Evaluation:
     null_gain: float | None = None
     null_gain_interval: tuple[float, float] | None = None
     is_training_data: bool = False
+    units: np.ndarray | None = None
+    widening: float = 1.0
+
+    def compare(self, other: "Evaluation") -> tuple[float, tuple[float, float]]:
+        """By how much the concordance is higher than another's, for the same subjects in the same order.
+
+        The interval is paired, so it is narrower than the two concordances' own would suggest.
+
+        Args:
+            other: from `evaluate` or `cross_validate`, best on the same folds.
+
+        Returns:
+            The gain, and its 95% interval.
+
+        Raises:
+            ValueError: if the outcomes differ.
+
+        Examples:
+            >>> gain, (lower, upper) = tl.evaluate(X, outcome).compare(tl.evaluate(X[:, :2], outcome))
+            >>> 0 < lower < gain < upper
+            True
+        """
+        from .resampling import Resampling
+
+        ours, theirs = (columns_of(each.outcome) for each in (self, other))
+        if not np.array_equal(ours.event, theirs.event) or not np.allclose(ours.time, theirs.time, _SAME_TIME, 0):
+            raise ValueError("The two evaluations are of other subjects, or have them in another order. Use the same.")
+        units = min((each.units for each in (self, other) if each.units is not None), key=np.max, default=None)
+        resampling = Resampling(self.outcome, units_of(self.outcome) if units is None else units, 0)
+        none = np.empty(0)
+        sides = (Predictions(to_numpy(each.scores), none, none, none, each.widening) for each in (self, other))
+        return resampling.concordance_gain(*sides)
 
     def __repr__(self) -> str:
-        source = "on the validation cohort" if self.folds is None else f"in {len(self.models)} outer folds"
+        source = "on the validation cohort" if self.folds is None else f"in {self.folds.max() + 1} outer folds"
         lines = [f"Held-out concordance {with_interval(self.concordance, self.interval)} {source}"]
         if self.is_training_data:
             lines = [f"Concordance {with_interval(self.concordance, self.interval)} on the model's own training rows"]

@@ -8,11 +8,11 @@ import numpy as np
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome, by_rows_of
+from .._cox.units import independent_units
 from .._inputs.checks import count, normal_quantile, to_numpy
 from .._inputs.types import Device, Features, Values
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
-from .._selection.folds import independent_units
 from .._selection.single import like_fit
 from .._solver.problem import Options, make_problem
 from .._warnings import warn

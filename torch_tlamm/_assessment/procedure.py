@@ -2,6 +2,8 @@
 
 import inspect
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,16 @@ from .._warnings import ConvergenceWarning, EmptyModelWarning, collected, muted,
 
 _EVENTS_A_COLUMN = 5  # with fewer, an unpenalised model of the clinical columns would be too easy to beat
 _RIDGE_LAMS = np.geomspace(100, 0.001, 21)  # on standardised columns, from almost no model to almost no penalty
+
+
+@contextmanager
+def once_each(n_folds: int) -> Iterator[None]:
+    """Give each warning from so many outer folds once, at the end."""
+    with collected() as caught:
+        yield
+    for (message, category), times in Counter(caught).items():
+        is_counted = category is EmptyModelWarning or times < n_folds
+        warn(f"In {times} of {n_folds} outer folds: {message}" if is_counted else message, category)
 
 
 class FoldFitter:
@@ -47,16 +59,12 @@ class FoldFitter:
         self.takes_weights |= getattr(method, "ignores_weightless_rows", False)
 
     def fit_folds(self, X: Any, outcome: Outcome, assigned: Array) -> list[CoxModel]:
-        """Each warning is given once."""
         n_folds = assigned.max() + 1
         models = []
-        with collected() as caught, Bar(self.label) as bar:
+        with once_each(n_folds), Bar(self.label) as bar:
             for fold in range(n_folds):
                 models.append(self._fit(X, outcome, assigned != fold))
                 bar.advance(1, n_folds)
-        for (message, category), times in Counter(caught).items():
-            is_ours = category is EmptyModelWarning or times < len(models)
-            warn(f"In {times} of {len(models)} outer folds: {message}" if is_ours else message, category)
         return models
 
     def _fit(self, X: Any, outcome: Outcome, training: Array) -> CoxModel:

@@ -9,10 +9,10 @@ from scipy.special import ndtr, ndtri
 
 from .._cox.outcome import Outcome, columns_of
 from .._cox.residuals import Residuals, needs_robust_errors
+from .._cox.units import independent_units
 from .._inputs.checks import Array, to_numpy
 from .._inputs.types import Features
 from .._matrix.base import Matrix
-from .._selection.folds import independent_units
 from .._selection.single import fit
 from .._solver.engines.base import MAX_NEWTON
 from .._solver.problem import Problem

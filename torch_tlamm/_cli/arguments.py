@@ -18,7 +18,7 @@ from .._options import (
 
 _OVERWRITE = {"overwrite": Option("replace an earlier result", bool, default=False)}
 _PLOT_FORMAT = {"plot_format": Option("also write the plots in these formats", list, PLOT_FORMATS)}
-_MODEL = {"model": Option("a model.pt written by fit")}
+_MODEL = {"model": Option("a model.pt written by fit, or a checkpoint written by train")}
 _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] = {
     "fit": (
         "select features from a cohort table; write the model, coefficients, plots and a report",

@@ -30,6 +30,8 @@ def run(settings: dict[str, Any]) -> None:
     refuse_earlier((folder / name for name in _FILES), settings["overwrite"])
     times = parse_times(settings["times"] or [])
     model, recipe = open_model(settings["model"])
+    if settings["recalibrate"] and "network" in recipe:
+        raise ValueError("--recalibrate is for a model of fit. For a checkpoint, use fit_baseline in Python.")
     with staged_folder(folder, _FILES) as stage:
         cohort = read_cohort_for(recipe, TableSpec.from_checked(_with_the_fits_columns(settings, recipe)))
         X = features_for(model, recipe, cohort, settings)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__, diagnostics
-from .._assessment.evaluate import checked_times
 from .._assessment.evaluation import Evaluation, default_times
 from .._assessment.stability import StableFeatures
+from .._assessment.study import checked_times
 from .._cox.baseline import event_free
 from .._cox.outcome import columns_of, strata_labels_of
 from .._genotypes.genotypes import Genotypes
@@ -22,6 +22,7 @@ from .._model.model import CoxModel, estimate_of, origin_of
 from .._tables.cohort import Cohort
 from . import checks
 from .checks import Check
+from .networks import SCORE
 from .procedure import features_of
 
 MOST_FEATURES = 60  # in the tables, and in the test of proportional hazards
@@ -76,7 +77,11 @@ class Findings:
             found.append(Check("selection", "failed", "No feature was selected, so the data gives no signature."))
         if self.cohort.leaks:
             sources = np.array(names_and_sources(self.cohort.coding)[1])
-            found.append(checks.no_leak(list(self.cohort.leaks), set(sources[to_numpy(self.model.support)])))
+            found.append(
+                checks.no_leak(
+                    list(self.cohort.leaks), set(sources if self.is_network else sources[to_numpy(self.model.support)])
+                )
+            )
         if self.evaluation is not None:
             if self.evaluation.is_training_data:
                 found.append(Check("independent cohort", "failed", "These are the rows that the model was fitted on."))
@@ -98,11 +103,20 @@ class Findings:
         return _TRY_AUTO if is_weak else None
 
     @property
+    def n_folds(self) -> int:
+        return 0 if self.evaluation is None or self.evaluation.folds is None else int(self.evaluation.folds.max()) + 1
+
+    @property
     def has_selected(self) -> bool:
         """Whether the model has a feature that it was free to leave out, if there were any."""
         flags = estimate_of(self.model).is_penalised
         is_all_named = not self.is_validation and not self.cohort.penalty_factor.any()
         return bool(len(self.model.support)) and (flags is None or bool(flags.any()) or is_all_named)
+
+    @property
+    def is_network(self) -> bool:
+        """Whether the model's one feature is a network's score."""
+        return self.model.feature_names == [SCORE]
 
     @property
     def verb(self) -> str:
@@ -190,7 +204,7 @@ class Findings:
     def formula(self) -> tuple[list[str], pd.DataFrame]:
         """The score's terms, and the baseline curve by time and stratum. Centring them lets few digits suffice."""
         estimate = estimate_of(self.model)
-        centre = 0.0 if estimate.means is None else float(f"{estimate.means @ estimate.values:.6g}")
+        centre = float(f"{estimate.mean_score:.6g}")
         names = estimate.selected_names
         if estimate.limits is not None:
             names = [
@@ -217,7 +231,9 @@ class Findings:
         kind = "Fine-Gray model of the subdistribution hazard" if model.baseline.has_competing else "Cox model"
         kind += "" if outcome.strata is None else f", stratified by {self.cohort.spec.strata},"
         data = f"{len(outcome)} rows with {outcome.n_events} events"
-        if self.is_validation:
+        if self.is_network:
+            sentences = [f"A neural network with the loss of a {kind} was assessed on {data}."]
+        elif self.is_validation:
             sentences = [f"A {kind} with {len(model.support)} features was applied to an independent cohort of {data}."]
             sentences += ["Its penalised features were first standardised within that cohort."] * settings[
                 "standardize"
@@ -246,11 +262,7 @@ class Findings:
             measures = "the concordance, the calibration slope" + ", the AUC and the Brier score" * (
                 self.evaluation.by_time is not None
             )
-            where = (
-                ""
-                if self.is_validation
-                else f", in {len(self.evaluation.models)} outer folds that each repeated the whole fit"
-            )
+            where = "" if self.is_validation else f", in {self.n_folds} outer folds that each repeated the whole fit"
             sentences.append(f"Accuracy was measured by {measures}{where}.")
             if self.evaluation.clinical is not None:
                 sentences.append("It was compared with a model of the clinical covariates alone, on the same folds.")

@@ -14,17 +14,21 @@ from .._inputs.coding import Coded, feature_names, names_and_sources
 from .._model.model import CoxModel, estimate_of, load
 from .._tables.cohort import RECIPE_VERSION, Cohort, NewRows, read_recipe
 from .._warnings import warn
+from .networks import Network, is_checkpoint
 from .procedure import features_of
 
 _EARLY = 1 / 25  # of follow-up; a question in months is 1 / 30 of one in days
 
 
 def open_model(name: str) -> tuple[CoxModel, dict[str, Any]]:
-    """The model and its recipe."""
+    """The model and its recipe. A checkpoint's recipe also holds the "network" whose score the model takes."""
     file = Path(name).expanduser()
     file = file / "model.pt" if file.is_dir() else file
     if not file.is_file():
         raise ValueError(f"There is no model file {file}. Name the model.pt that fit wrote.")
+    if is_checkpoint(file):
+        network = Network(file)
+        return network.model, read_recipe(network.recipe) | {"network": network, "covariates": []}
     model = load(file)
     recipe = read_recipe(model.metadata.get("table") or _plain_recipe(model))
     return model, recipe | {scoring.KEY: model.metadata.get(scoring.KEY)}
@@ -39,8 +43,11 @@ def reading_settings(settings: dict[str, Any], recipe: dict[str, Any]) -> dict[s
 def features_for(model: CoxModel, recipe: dict[str, Any], rows: Cohort | NewRows, settings: dict[str, Any]) -> Any:
     """As the flags for a cohort that is unlike the first would have them. Covariates keep their own scale."""
     X = features_of(rows)
-    if not (settings["standardize"] or settings["allow_absent"]):
-        return X
+    is_aligned = settings["standardize"] or settings["allow_absent"]
+    if "network" in recipe and is_aligned:
+        raise ValueError("--standardize and --allow-absent are for a model of fit, and not for a checkpoint.")
+    if not is_aligned:
+        return recipe["network"].scores(X) if "network" in recipe else X
     estimate = estimate_of(model)
     flags = [True] * len(estimate.support) if estimate.is_penalised is None else estimate.is_penalised
     genes = [

@@ -382,6 +382,11 @@ def cumulative_hazards(
         return np.exp(eta[:, None] + table[codes])
 
 
+def log_cumulative_hazard(baseline: BaselineHazard, times: Values, stratum: Values | None) -> Array:
+    """Return it at each time, for a log-hazard of 0."""
+    return baseline._log_hazard_by(baseline._codes(stratum, 1)[0], query_times(times))
+
+
 def event_free(baseline: BaselineHazard, log_hazard: Values, times: Values, strata: Values | None) -> Array:
     """(rows, times): survival, or with competing events one minus the incidence."""
     return np.exp(-cumulative_hazards(baseline, log_hazard, times, strata))

@@ -1,9 +1,7 @@
 """`CoxHead`: a linear layer from features to log-hazards."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -46,6 +44,7 @@ class CoxHead(WideModule):
     _version = 1  # stored in the state dict's metadata
     _follows_batches = True
     _zero_calls: int | None = 0  # in a row on learned features; None once there is nothing more to say
+    __jit_unused_properties__: ClassVar[list[str]] = ["coef"]
     mean: Tensor
     scale: Tensor
     batches_seen: Tensor
@@ -75,6 +74,22 @@ class CoxHead(WideModule):
         Args:
             features: (..., in_features).
         """
+        features = self._prepared(features)
+        if torch.jit.is_scripting():
+            return self._at_rest(features)
+        else:  # which TorchScript then leaves out
+            return self._scores(features)
+
+    def _prepared(self, features: Tensor) -> Tensor:
+        return features
+
+    def _at_rest(self, features: Tensor) -> Tensor:
+        """A scripted head always uses its stored moments."""
+        if hasattr(self, "scale"):
+            return (features - self.mean) @ (self.weight * inverse(self.scale))
+        return features @ self.weight
+
+    def _scores(self, features: Tensor) -> Tensor:
         if features.shape[-1:] != (self.in_features,):
             raise ValueError(f"Expected features of shape (..., {self.in_features}), got {tuple(features.shape)}.")
         if features.grad_fn is not None and self._follows_batches and not torch.compiler.is_compiling():
@@ -117,20 +132,18 @@ class PinnedHead(CoxHead):
     _follows_batches = False
 
 
-class ClippingHead(CoxHead):
-    """A head that first holds each feature within its limits, as a model of `fit_auto` does."""
+class ClippingHead(PinnedHead):
+    """A head that first holds each feature within its limits, as a model of `fit_auto` does. At first it has none."""
 
-    lower: Tensor
-    upper: Tensor
+    limits: Tensor
 
-    def __init__(self, lower: Tensor, upper: Tensor) -> None:
-        super().__init__(len(lower))
-        self.register_buffer("lower", lower)
-        self.register_buffer("upper", upper)
+    def __init__(self, in_features: int, standardize: bool = False) -> None:
+        super().__init__(in_features, standardize)
+        self.register_buffer("limits", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, in_features))
 
-    def forward(self, features: Tensor) -> Tensor:
-        is_as_wide = features.shape[-1:] == self.lower.shape  # or else the head says what is wrong
-        return super().forward(features.clamp(self.lower, self.upper) if is_as_wide else features)
+    def _prepared(self, features: Tensor) -> Tensor:
+        is_as_wide = features.shape[-1] == self.in_features  # or else the head says what is wrong
+        return features.clamp(self.limits[0], self.limits[1]) if is_as_wide else features
 
 
 def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:

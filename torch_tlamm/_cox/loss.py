@@ -11,11 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import on_host
-from .._inputs.checks import choice, wide_dtype
+from .._inputs.checks import choice, count, wide_dtype
 from .._inputs.types import Ties, Values
 from .._ranks import GatherRows, gather_objects, world_size
+from .._warnings import warn
 from . import kernels
 from .likelihood import likelihood_of
+from .memory import Encoded, RecentBatches, has_comparison
 from .outcome import (
     Outcome,
     arguments_of,
@@ -30,6 +32,12 @@ from .outcome import (
 from .risk_sets import TIES
 from .transforms import Derivative, as_operator, under_torch_func
 
+_NO_GRADIENT = (
+    "A training batch gave the Cox loss no gradient, since no event in it has another row in its risk set. If that is "
+    "usual, as with one subject a batch, nothing is learned, and accumulating gradients does not help. Raise the batch "
+    "size, or keep one CoxPartialLikelihood(memory=64) for all steps."
+)
+
 
 class CoxPartialLikelihood(nn.Module):
     """Minus the log partial likelihood, with the risk sets of R's `coxph`.
@@ -43,6 +51,9 @@ class CoxPartialLikelihood(nn.Module):
         reduction: divide by the total mass N ("mean"), by the weighted number of events ("events"), or not ("sum").
         distributed: build risk sets from the rows of all ranks. Every rank must call it, with or without rows, and
             gets the same value. Gradients are right once averaged over ranks, as DDP does.
+        memory: so many rows of earlier training batches join the risk sets, with the log-hazards that they had then.
+            Use it where a batch is too small to compare subjects, as one slide is. Only calls that need a gradient, in
+            training mode, use and fill it. It is not part of a checkpoint.
 
     Raises:
         ValueError: when called, if there is not one log-hazard for each row of the outcome.
@@ -55,16 +66,27 @@ class CoxPartialLikelihood(nn.Module):
         tensor([-0.6667, -0.1667,  0.8333])
     """
 
+    memory = 0
+    _has_warned = False
+
     def __init__(
-        self, ties: Ties = "efron", reduction: Literal["mean", "events", "sum"] = "mean", distributed: bool = False
+        self,
+        ties: Ties = "efron",
+        reduction: Literal["mean", "events", "sum"] = "mean",
+        distributed: bool = False,
+        *,
+        memory: int = 0,
     ) -> None:
         super().__init__()
         self.ties = choice("ties", ties, TIES)
         self.reduction = choice("reduction", reduction, ("mean", "events", "sum"))
         self.distributed = distributed
+        self.memory = count("memory", memory, 0)
+        if memory:
+            self._recent = RecentBatches(most_rows=memory)
 
     def extra_repr(self) -> str:
-        return f"ties={self.ties!r}, reduction={self.reduction!r}, distributed={self.distributed}"
+        return f"ties={self.ties!r}, reduction={self.reduction!r}, distributed={self.distributed}, memory={self.memory}"
 
     def forward(
         self,
@@ -88,19 +110,32 @@ class CoxPartialLikelihood(nn.Module):
         arguments = (event, time, start, strata, weight, subject, competing)
         if self.distributed and world_size() > 1:
             log_hazard, outcome = _across_ranks(log_hazard, arguments)
-        elif torch.compiler.is_compiling() and isinstance(event, Outcome) and time is None:
+        elif torch.compiler.is_compiling() and isinstance(event, Outcome) and time is None and not self.memory:
             log_hazard = log_hazard.to(wide_dtype(log_hazard.dtype))
             return _compiled_loss(log_hazard, ticket_of(event), self.ties, self.reduction)[0]
         else:
             log_hazard, outcome = _checked(log_hazard, arguments)
+        wanted = log_hazard.requires_grad and torch.is_grad_enabled()
+        if wanted and self.training and len(outcome):
+            log_hazard, outcome = self._in_company(log_hazard, outcome)
         if not len(risk_sets_of(outcome).share):
             return log_hazard[:0].sum()
         scale = _scale(outcome, self.reduction)
         if under_torch_func():
             make = partial(likelihood_of, outcome, self.ties, log_hazard.device, log_hazard.dtype)
             return Derivative.apply(make, 0, log_hazard, None) * scale
-        wanted = log_hazard.requires_grad and torch.is_grad_enabled()
         return _Loss.apply(log_hazard, (outcome, self.ties, scale, wanted))
+
+    def _in_company(self, log_hazard: Tensor, outcome: Outcome) -> tuple[Tensor, Outcome]:
+        """Return a training batch with the rows that are remembered. Without a memory, say if it needs one."""
+        if self.memory:
+            batches = self._recent.around(Encoded(log_hazard, outcome))
+            scores = torch.cat([each.features.to(log_hazard) for each in batches])
+            return scores, concatenate([each.outcome for each in batches])
+        if not self._has_warned and not has_comparison(outcome):
+            self._has_warned = True
+            warn(_NO_GRADIENT)
+        return log_hazard, outcome
 
 
 def _scale(outcome: Outcome, reduction: str) -> float:
@@ -139,12 +174,12 @@ def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Ou
     rows = len(outcome)
     shape = log_hazard.shape
     dtype = log_hazard.dtype
-    if shape != (rows,) and shape != (rows, 1):
+    if shape != (rows,) and shape != (rows, 1) and (shape or rows != 1):
         raise ValueError(
             f"log_hazard must have shape ({rows},) or ({rows}, 1), one value for each row of the outcome, "
             f"got {tuple(shape)}."
         )
-    log_hazard = log_hazard if len(shape) == 1 else log_hazard[:, 0]
+    log_hazard = log_hazard if len(shape) == 1 else log_hazard.reshape(rows)
     return log_hazard if dtype == wide_dtype(dtype) else log_hazard.to(wide_dtype(dtype)), outcome
 
 

@@ -8,10 +8,10 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
-from .._cox.outcome import Columns, Outcome, columns_of, without_subjects
+from .._cox.outcome import Columns, Outcome, as_rows, columns_of, without_subjects
 from .._devices import move, without_autocast
-from .._inputs.checks import Array, finite_vector, label_codes, to_numpy, to_tensor, wide_dtype
-from .._inputs.features import as_values, is_frame
+from .._inputs.checks import Array, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
+from .._inputs.features import as_values, frame_names, is_frame
 from .._inputs.frames import is_categorical
 from .._warnings import warn
 
@@ -38,6 +38,7 @@ class Batch(NamedTuple):
 def read_batch(batch: Any, with_outcome: bool = True, may_repeat: bool = False) -> Batch:
     """With `may_repeat`, a sampler may have drawn a subject twice."""
     named = _by_name(batch, with_outcome)
+    named = {name: value if name in ("x", "mask") else as_rows(value) for name, value in named.items()}
     extras = {name: named.get(name) for name in _EXTRAS}
     if not with_outcome:
         return Batch(named["x"], **extras)
@@ -50,7 +51,7 @@ def read_batch(batch: Any, with_outcome: bool = True, may_repeat: bool = False) 
 def labels_in(batch: Any, name: str) -> Any:
     """A batch's "id", "subject" or "strata", or None. It needs no outcome."""
     named = _by_name(batch, with_outcome=True)
-    return named.get(name, getattr(named.get("outcome"), name, None))
+    return as_rows(named.get(name, getattr(named.get("outcome"), name, None)))
 
 
 def as_labels(values: Any, rows: int | None = None) -> Array:
@@ -71,7 +72,7 @@ def count_covariates(batch: Batch) -> int:
     if batch.covariates is None:
         return 0
     values = as_tensors(batch.covariates)
-    return values.shape[-1] if values.ndim > 1 else 1
+    return values.shape[-1] if values.ndim > 1 or len(values) != len(batch.outcome) else 1
 
 
 def append_covariates(features: Tensor, covariates: Any, count: int) -> Tensor:
@@ -80,7 +81,8 @@ def append_covariates(features: Tensor, covariates: Any, count: int) -> Tensor:
     if covariates is None:
         raise ValueError(f"The module has {count} covariates. Give them as 'covariates' in the batch, or covariates=.")
     values = move(as_tensors(covariates), features.device)
-    values = values[..., None] if values.ndim < features.ndim else values
+    if values.ndim < features.ndim:
+        values = values[None] if len(features) == 1 else values[..., None]
     if values.shape != (*features.shape[:-1], count):
         raise ValueError(
             f"covariates has shape {tuple(values.shape)}, but there are {len(features)} rows and n_covariates={count}."
@@ -113,6 +115,25 @@ def as_tensors(x: Any) -> Any:
         warn("X has categorical columns, whose levels the network takes for numbers. Dummy-code or embed them.")
     values = to_numpy(as_values(x) if is_frame(x) else x)
     return to_tensor(values) if np.issubdtype(values.dtype, np.number) or values.dtype == bool else x
+
+
+def as_matrix(x: Any, setting: str) -> Tensor:
+    """Return an input that must be one table, for the named setting's sake."""
+    x = as_tensors(x)
+    if not isinstance(x, Tensor) or not 2 <= x.ndim <= 3:
+        given = f"of shape {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
+        raise ValueError(f"{setting} needs an input that is one matrix, but 'x' is {given}. Leave it out.")
+    return x
+
+
+def by_names(x: Any, names: list[str] | None) -> Any:
+    """Return a frame's columns in the order of the training frame's. Any other input stays as it is."""
+    if names is None or not is_frame(x) or frame_names(x) == names:
+        return x
+    present = dict(zip(frame_names(x), x.columns, strict=True))
+    if missing := [name for name in names if name not in present]:
+        raise ValueError(f"X lacks the training columns {listing(missing)}. Add them, or pass an array in their order.")
+    return x[[present[name] for name in names]]
 
 
 def _by_name(batch: Any, with_outcome: bool) -> Mapping[str, Any]:

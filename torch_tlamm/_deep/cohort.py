@@ -17,6 +17,8 @@ from .._ranks import GatherRows, gather_objects, rank_in
 from .._solver.design import Design
 from .._solver.scan import scan_matrix
 
+DEAD_DEVIATION = 1e-9  # of a saturated unit. Standardising it would overflow the gradient, and give wild scores
+
 
 class Rows:
     """An outcome and offset over all ranks' rows, and the way from this rank's rows to them."""
@@ -47,6 +49,17 @@ class Rows:
 def all_features(features: Tensor, rows: Rows) -> Tensor:
     """Of all ranks' rows, and in a type that the ranks can exchange."""
     return rows.gather(features.float() if features.dtype in (torch.float16, torch.bfloat16) else features)
+
+
+def of_living_units(features: Tensor) -> Tensor:
+    """Return a learning encoder's features, with those that have all but died made constant."""
+    if not features.isfinite().all():
+        raise ValueError(
+            "The encoder's features are NaN or infinite. Check the inputs for missing values. If they have none, "
+            "training has diverged: scale the inputs (scale_inputs=True in CoxModule), or lower the learning rate."
+        )
+    spread = features.amax(0) - features.amin(0) if len(features) else features.new_ones(())
+    return features.where(spread > DEAD_DEVIATION, features[:1])
 
 
 def joined(parts: Sequence[Array | None]) -> Array | None:

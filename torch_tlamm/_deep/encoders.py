@@ -58,6 +58,11 @@ def rows_of(features: Tensor, mask: Any) -> Tensor:
     return features[mask.to(features.device)]
 
 
+def as_batch(features: Tensor, rows: int) -> Tensor:
+    """Return one subject's features as a batch of one, where a loader without a batch size has left that axis out."""
+    return features[None] if rows == 1 and features.ndim == 1 else features
+
+
 def marks_rows(mask: Tensor, features: Tensor) -> bool:
     return features.ndim > mask.ndim
 
@@ -134,7 +139,14 @@ def _parameters_of_forward(kind: type[nn.Module]) -> Mapping[str, inspect.Parame
         return {}
 
 
+def parameter_names(encoder: Encoder) -> list[str]:
+    return list(_parameters(encoder))
+
+
 def _checked(features: Any) -> Tensor:
+    """Of several outputs, such as features and attention, the first."""
+    if type(features) in (tuple, list) and features and isinstance(features[0], Tensor):
+        return features[0]
     if not isinstance(features, Tensor):
         raise TypeError(
             f"The head needs a tensor, got {type(features).__name__}. Wrap the encoder in a module that returns one "

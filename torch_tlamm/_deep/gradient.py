@@ -3,30 +3,21 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._cox.head import CoxHead
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome, mass_of, total_mass_of, without_subjects
+from .._cox.memory import Encoded
+from .._cox.outcome import mass_of, total_mass_of, without_subjects
 from .._devices import without_autocast
-from .._inputs.checks import Array, to_tensor, wide_dtype
+from .._inputs.checks import to_tensor, wide_dtype
 from .._inputs.types import Ties
 from .._ranks import average_
-from .cohort import Rows
+from .cohort import DEAD_DEVIATION, Rows
 
 _SWEEPS_AGREE = 0.05  # relative; more than a device's own randomness in half precision
-
-
-class Encoded(NamedTuple):
-    """A batch's rows."""
-
-    features: Tensor
-    outcome: Outcome
-    offset: Array | None = None
-    patients: Array | None = None
 
 
 def join(batches: list[Encoded], distributed: bool, may_repeat: bool = False) -> tuple[Tensor, Rows]:
@@ -53,7 +44,7 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
     A zero in the head sends its feature no gradient, so it could never become useful; the probe sends one to all.
     Features are standardised inside the graph, so that scaling them up gains nothing.
     """
-    loss = CoxPartialLikelihood(ties)
+    loss = CoxPartialLikelihood(ties).eval()  # whose advice on small batches is for a module of the user's own
     outcome = rows.outcome
     with without_autocast(features.device):
         features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
@@ -63,10 +54,20 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
             pivot = features.detach()[int(mass_of(outcome).argmax())]  # so that a constant column centres to exactly 0
             features = features - (pivot + (features.detach() - pivot).T @ share)  # no shift changes the loss
             variance = (features * features).T @ share
-            multiplier = variance.masked_fill(variance == 0, math.inf).rsqrt()
+            multiplier = variance.masked_fill(variance < DEAD_DEVIATION**2, math.inf).rsqrt()
             weights = [weight * multiplier for weight in weights]
         sparse, dense = (rows.with_offset(features @ weight) for weight in weights)
         return loss(sparse, outcome) + probe_weight * loss(dense, outcome)
+
+
+def dense_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, n_covariates: int, ties: Ties) -> Tensor:
+    """The loss of the probe as an ordinary dense head. Covariates keep the coefficients that the sparse head has."""
+    with without_autocast(features.device):
+        features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
+        width = len(probe) - n_covariates
+        weight = torch.cat([probe[:width].to(features.dtype), head.coef[width:].to(features.dtype)])
+        loss = CoxPartialLikelihood(ties).eval()
+        return loss(rows.with_offset(features @ weight), rows.outcome)
 
 
 def backward_in_chunks(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
+from .._cox.memory import Encoded
 from .._cox.slope import fit_slope
 from .._inputs.checks import to_numpy
 from .._inputs.types import Loader
@@ -23,8 +24,9 @@ from .._warnings import ConvergenceWarning, muted, warn
 from .batches import Batch, append_covariates, count_covariates, offset_of, read_batch
 from .calibration import brier_scores, is_held_out, matched_baseline, warn_if_no_better
 from .cohort import Rows, all_features
-from .encoders import Encoder, encode, is_learning, rows_of, warn_if_it_looks_ahead
-from .gradient import Encoded, evaluating
+from .encoders import Encoder, as_batch, encode, is_learning, rows_of, warn_if_it_looks_ahead
+from .gradient import evaluating
+from .imitation import Size, checked_size, imitate_auto, warn_if_small
 from .passes import CohortPass
 from .patients import join_patients
 from .refit import lam_for_moving_features
@@ -38,6 +40,7 @@ def fit_head(
     loader: Loader,
     validation: Loader | None = None,
     *,
+    size: Size | None = None,
     lam: float | None = None,
     **options: Unpack[Options],
 ) -> CoxModel:
@@ -50,7 +53,9 @@ def fit_head(
         loader: of the training set, without augmentation. Its batches are as for `CoxModule`.
         validation: a loader of subjects that the encoder has not learned from, on which the model is calibrated.
             Without it, the curves of an encoder that was trained on `loader` are overconfident, and warn of that.
-        lam: the penalty's strength. By default `fit_cv` chooses it.
+        size: the most features in a head that imitates `fit_auto`'s model, or "auto" for as few as reproduce it. Use it
+            unless there are thousands of subjects. None selects on the outcome instead, by a penalty.
+        lam: that penalty's strength. By default `fit_cv` chooses it.
         options: as in `fit`.
 
     Returns:
@@ -63,7 +68,7 @@ def fit_head(
         >>> rows = list(zip(X.float(), outcome.event, outcome.time))
         >>> train, held_out = (torch.utils.data.DataLoader(part, 64) for part in (rows[:200], rows[200:]))
         >>> encoder = torch.nn.Linear(40, 32)
-        >>> model = tl.fit_head(encoder, train, validation=held_out)
+        >>> model = tl.fit_head(encoder, train, validation=held_out, size="auto")
         >>> model.predict_survival(encoder(X[:5].float()), times=[0.5, 1]).shape
         torch.Size([5, 2])
     """
@@ -72,12 +77,15 @@ def fit_head(
         batches = map(read_batch, source.batches())
         return features_of(batches, lambda batch: encode(encoder, batch.x, batch.mask), encoder, distributed=False)
 
+    size = checked_size(size, lam)
     source = CohortPass(loader)
     source.warn_if_augmented("Pass a loader without augmentation.")
     with evaluating(encoder) if isinstance(encoder, nn.Module) else nullcontext(), torch.no_grad():
         training, n_covariates = sample(source)
         held_out = None if validation is None else sample(CohortPass(validation))[0]
-    model = head_on(training, n_covariates, lam, False, options)
+    if size is None and lam is None:
+        warn_if_small(training[1].outcome)
+    model = head_on(training, n_covariates, lam, False, options, size)
     has_learned = is_learning(encoder) or not isinstance(encoder, nn.Module)
     return calibrated(model, training[1], held_out, has_learned, may_warn=True)
 
@@ -92,7 +100,8 @@ def features_of(
         if not parts:
             warn_if_it_looks_ahead(encoder, batch.x, batch.mask)
             n_covariates = count_covariates(batch)
-        values = append_covariates(rows_of(features(batch), batch.mask), batch.covariates, n_covariates)
+        values = as_batch(rows_of(features(batch), batch.mask), len(batch.outcome))
+        values = append_covariates(values, batch.covariates, n_covariates)
         if values.ndim != 2 or len(values) != len(batch.outcome):
             raise ValueError(
                 f"The head needs one row of features for each of a batch's {len(batch.outcome)} outcomes, but the "
@@ -103,8 +112,8 @@ def features_of(
     return (all_features(values, rows), rows), n_covariates
 
 
-def head_on(training: Sample, n_covariates: int, lam: float | None, is_moving: bool, given: Options) -> CoxModel:
-    """Without a lam, features that are still moving get `lam_for_moving_features`, and others cross-validation's."""
+def options_for(training: Sample, n_covariates: int, given: Options) -> Any:
+    """Return a fit's options, with the batches' offset and with the covariates unpenalised."""
     features, rows = training
     if given.get("offset") is not None:
         raise ValueError("The rows are read in an order of their own, so give the offset as each batch's 'offset'.")
@@ -113,6 +122,17 @@ def head_on(training: Sample, n_covariates: int, lam: float | None, is_moving: b
         factors = given.get("penalty_factor")
         own = np.ones(features.shape[1] - n_covariates) if factors is None else to_numpy(factors)
         options["penalty_factor"] = np.append(own, np.zeros(n_covariates))
+    return options
+
+
+def head_on(
+    training: Sample, n_covariates: int, lam: float | None, is_moving: bool, given: Options, size: Size | None = None
+) -> CoxModel:
+    """Without a size or a lam, moving features get `lam_for_moving_features`, and others cross-validation's."""
+    features, rows = training
+    options = options_for(training, n_covariates, given)
+    if size is not None:
+        return imitate_auto(features, rows.outcome, size, options)
     if lam is not None:
         return fit(features, rows.outcome, lam, progress=False, **options)
     if not is_moving:

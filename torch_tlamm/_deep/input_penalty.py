@@ -1,8 +1,8 @@
-"""`InputPenalty`: select an encoder's inputs, by a group penalty on the columns of its first linear layer."""
+"""`InputPenalty`: select an encoder's inputs, by a group penalty on the columns of the linear layers that read them."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -29,6 +29,30 @@ def first_linear(encoder: nn.Module | None) -> nn.Linear:
         "input_lam needs an encoder whose first layer with weights is an nn.Linear, with each input as a column. "
         "Without an encoder, lam itself selects the inputs."
     )
+
+
+def input_layers(encoder: nn.Module, run: Callable[[], object]) -> list[str]:
+    """Return the names of the linear layers that read inputs rather than another layer's output, as `run` shows."""
+    names = {layer: name for name, layer in encoder.named_modules() if isinstance(layer, nn.Linear)}
+    reads_inputs: dict[nn.Module, bool] = {}
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        reads_inputs[layer] = not inputs[0].requires_grad
+
+    with ExitStack() as stack, torch.enable_grad():
+        for layer in encoder.modules():
+            for param in (each for each in layer.parameters(recurse=False) if each.is_floating_point()):
+                stack.callback(param.requires_grad_, param.requires_grad)
+                param.requires_grad_(not isinstance(layer, _KEEPS_INPUTS_APART))
+        for layer in names:
+            stack.enter_context(layer.register_forward_pre_hook(note))
+        run()
+    first = first_linear(encoder)
+    return [
+        name
+        for layer, name in names.items()
+        if layer is first or (reads_inputs.get(layer) and layer.weight.requires_grad)
+    ]
 
 
 class InputPenalty(nn.Module):

@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cox.outcome import columns_of
+from .._cox.memory import Encoded
+from .._cox.outcome import Outcome, columns_of
 from .._inputs.checks import Array, listing, to_tensor, wide_dtype
 from .._ranks import gather_objects
 from .cohort import Rows, joined
-from .gradient import Encoded, join
+from .gradient import join
 
 
 def join_patients(batches: list[Encoded], distributed: bool) -> tuple[Tensor, Rows]:
@@ -18,17 +19,25 @@ def join_patients(batches: list[Encoded], distributed: bool) -> tuple[Tensor, Ro
     patients = joined(gather_objects(mine)) if distributed else mine
     if patients is None:
         return features, rows
-    labels, first, codes = np.unique(patients, return_index=True, return_inverse=True)
-    if len(labels) == len(codes):
+    first, codes = first_of_each_patient(patients, rows.outcome, rows.offset, in_order=False)
+    if len(first) == len(codes):
         return features, rows
-    for values in (*columns_of(rows.outcome), rows.offset):
-        if values is not None and (differs := values != values[first][codes]).any():
-            raise ValueError(
-                f"The rows of the subjects {listing(labels[np.unique(codes[differs])])} have different outcomes. Give "
-                "all of a patient's images the same one, or give intervals a start."
-            )
     offsets = [None if rows.offset is None else rows.offset[first]]
     return mean_by(rows.gather(features), codes), Rows([rows.outcome[first]], False, offsets)
+
+
+def first_of_each_patient(
+    patients: Array, outcome: Outcome, offset: Array | None, in_order: bool = True
+) -> tuple[Array, Array]:
+    """Return each patient's first row, and each row's patient. They go in order of appearance, or else by label."""
+    _, first, codes = np.unique(patients, return_index=True, return_inverse=True)
+    for values in (*columns_of(outcome), offset):
+        if values is not None and (differs := values != values[first][codes]).any():
+            raise ValueError(
+                f"The rows of the subjects {listing(np.unique(patients[differs]))} have different outcomes. Give "
+                "all of a patient's images the same one, or give intervals a start."
+            )
+    return (np.sort(first), first.argsort().argsort()[codes]) if in_order else (first, codes)
 
 
 def mean_by(values: Tensor, codes: Array) -> Tensor:

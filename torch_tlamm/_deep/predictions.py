@@ -27,7 +27,7 @@ def prediction_table(
     parts: dict[str, list[Any]] = {name: [] for name in ("score", "offset", "subject", "id", "strata")}
     for given in batches:
         batch = read_batch(given, with_outcome=False)
-        scores = score(batch).detach().cpu()
+        scores = torch.atleast_1d(score(batch).detach().cpu())
         if scores.ndim != 1 or labels_in(given, "start") is not None:
             raise ValueError(
                 "These batches hold histories, and a subject's curve runs along all of its rows. Use predict_survival "

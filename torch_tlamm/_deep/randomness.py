@@ -30,3 +30,23 @@ class OwnRandomness:
         random.setstate(python)
         np.random.set_state(numpy)
         torch.set_rng_state(tensors)
+
+
+def random_state(device: torch.device) -> dict[str, Any]:
+    """Return the global generators' states, as values that load under `weights_only`."""
+    name, keys, *rest = np.random.get_state()
+    on_device = None if device.type == "cpu" else getattr(torch, device.type, None)
+    return {
+        "python": random.getstate(),
+        "numpy": (name, np.asarray(keys).tolist(), *rest),
+        "cpu": torch.get_rng_state(),
+        "device": (device.type, on_device.get_rng_state(device)) if hasattr(on_device, "get_rng_state") else None,  # type: ignore[union-attr]
+    }
+
+
+def set_random_state(state: dict[str, Any], device: torch.device) -> None:
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])
+    torch.set_rng_state(state["cpu"].cpu())
+    if state["device"] is not None and state["device"][0] == device.type:
+        getattr(torch, device.type).set_rng_state(state["device"][1].cpu(), device)

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cox.head import moments
+from .._cox.loss import CoxPartialLikelihood
 from .._cox.outcome import Outcome
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._matrix.choose import open_matrix
-from .._model.model import CoxModel
+from .._model.model import CoxModel, estimate_of
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
 from .._penalty.base import Penalty
@@ -23,6 +25,7 @@ from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
 from .._solver.problem import MAX_ITER, make_problem
 from .cohort import FeatureCohort
+from .imitation import Size, imitate_auto, imitate_scores, model_of_head
 
 LAM_SHARE = 0.2  # of the smallest lam that empties the head, for features that move. benchmarks/deep.py measures it
 _PENALTY_KEYS = ("penalty", "gamma", "l1_ratio", "penalty_factor")
@@ -118,3 +121,45 @@ class HeadSolver:
         dense = np.zeros(len(self._weight))
         dense[self.set.index] = coef
         self._weight.copy_(to_tensor(dense, dtype=self._weight.dtype))
+
+
+class HeadImitator:
+    """`HeadSolver`'s part, for a head with a size. Its teacher is the probe, or without one `fit_auto`'s model."""
+
+    def __init__(self, cohort: FeatureCohort, settings: dict[str, Any], size: Size, probe: Tensor | None) -> None:
+        self.cohort = cohort
+        self.features = cohort.all_features()
+        self.options = {key: settings[key] for key in _PENALTY_KEYS} | cohort.options
+        self.size = size
+        self.probe = probe
+
+    @torch.no_grad()
+    def refit(self, optimizer: TLAMMOptimizer, most_steps: int, hold: bool) -> None:
+        """Place the student in the head. What the callbacks see as its KKT residual is how far it has moved."""
+        head = self.cohort.head
+        outcome = self.cohort.rows.outcome
+        if self.probe is None:
+            model = imitate_auto(self.features, outcome, self.size, self.options)
+        else:
+            scores = self.features.to(self.probe.dtype) @ self.probe
+            model = imitate_scores(self.features, outcome, scores, self.size, self.options)
+        fitted = to_numpy(model.coef), estimate_of(model).all_limits()
+        coef, limits = gather_objects(fitted)[0] if self.cohort.rows.distributed else fitted
+        head.get_buffer("limits").copy_(to_tensor(limits, dtype=head.weight.dtype))
+        mean, deviation = map(to_numpy, moments(self.features.to(head.weight).clamp(*head.get_buffer("limits"))))
+        self.cohort.set_moments(mean, deviation)
+        weight = to_tensor(coef * (deviation if head.standardize else 1), head.weight.device, head.weight.dtype)
+        moved = float((weight - head.weight).abs().max())
+        head.weight.copy_(weight)
+
+        run = Run(optimizer)
+        if not hold:
+            run.advance()
+        run.progress.update({"drift": None if self.probe is None else moved, "reopened": False, "held": hold})
+        loss = CoxPartialLikelihood(self.options["ties"])(self.cohort.log_hazards(), outcome)
+        run.count_steps(1, float(loss), 0.0 if self.probe is None else moved, moved)
+        run.finish("converged")
+
+    def model(self) -> CoxModel:
+        coef, limits = (to_numpy(each) for each in (self.cohort.head.coef, self.cohort.head.get_buffer("limits")))
+        return model_of_head(self.features, self.cohort.rows.outcome, coef, limits, self.options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from .._inputs.checks import Array, to_numpy
 
 Fingerprint = dict[str, Array]
 
+_CAST = 2.0**-8  # the relative change that bfloat16 makes
 _SAMPLE = 256  # values that stand for a tensor
 
 
@@ -22,11 +24,13 @@ def fingerprint(module: nn.Module, but: str | None = None) -> Fingerprint:
         return {name: to_numpy(tensor).astype(np.float64) for name, tensor in tensors.items()}
 
 
-def has_moved(module: nn.Module, earlier: Fingerprint | None, but: str | None = None) -> bool:
+def has_moved(module: nn.Module, earlier: Fingerprint | None, but: str | None = None, roughly: bool = False) -> bool:
+    """With `roughly`, a cast to another type does not count."""
     if earlier is None:
         return True
     now = fingerprint(module, but)
-    return now.keys() != earlier.keys() or not all(np.array_equal(now[name], earlier[name], True) for name in now)
+    is_same = partial(np.allclose, rtol=_CAST * roughly, atol=0, equal_nan=True)
+    return now.keys() != earlier.keys() or not all(is_same(now[name], earlier[name]) for name in now)
 
 
 @contextmanager

@@ -25,7 +25,8 @@ from .._inputs.labels import index_of
 from .._inputs.types import Features, Values
 from .._warnings import warn
 from . import storage
-from .predictor import OVERCONFIDENT_KEY, Predictor, selected_features
+from .export import EXPORTED_OFFSET, Exported, LinearScore
+from .predictor import OVERCONFIDENT_KEY, Predictor, baseline_for_curves, selected_features
 from .records import Convexity, CVResult, Estimate, ICResult, Kind, Origin, OtherBaseline, Penalised, Record, Verdict
 
 if TYPE_CHECKING:
@@ -216,10 +217,31 @@ class CoxModel(Predictor):
             True
         """
         head = CoxHead(self._estimate.n_features)
-        if (limits := self._estimate.limits) is not None:
-            head = ClippingHead(*(self._dense(self._estimate.support, each) for each in limits))
+        if self._estimate.limits is not None:
+            head = ClippingHead(self._estimate.n_features)
+            head.limits = to_tensor(self._estimate.all_limits(), self._device, self._dtype)
         head.weight = torch.nn.Parameter(self.coef.clone())
         return head
+
+    def export(self, times: Values, stratum: Values | None = None) -> torch.nn.Module:
+        """A plain module for `torch.export`, TorchScript and ONNX, with the limits and the baseline hazard inside.
+
+        Args:
+            times: at which it gives survival.
+            stratum: whose curves it gives, if there were strata.
+
+        Returns:
+            A module on the CPU. For (rows, features) in the order of `coef`, it gives `predict` and
+            `predict_survival`, or with competing events `predict_incidence`. Any offset is taken as 0.
+
+        Examples:
+            >>> model = tl.fit_cv(X, outcome)
+            >>> risk_score, survival = torch.jit.script(model.export([0.5, 1]))(X[:3])
+            >>> torch.allclose(survival, model.predict_survival(X[:3], [0.5, 1]))
+            True
+        """
+        head = score_module(self)
+        return Exported(None, head, baseline_for_export(self), times, stratum, head.centre)
 
     def save(self, file: str | os.PathLike[str], *, exact_intervals: bool = False) -> None:
         """Write the model for `load`, atomically. The file holds no rows of X.
@@ -274,6 +296,21 @@ def estimate_of(model: CoxModel) -> Estimate:
 
 def origin_of(model: CoxModel) -> Origin:
     return model._record.origin
+
+
+def score_module(model: CoxModel) -> LinearScore:
+    """Return `predict` as a module, less its `centre`."""
+    estimate = model._estimate
+    coef, means = np.zeros((2, estimate.n_features))
+    coef[estimate.support] = estimate.values
+    means[estimate.support] = 0 if estimate.means is None else estimate.means
+    return LinearScore(coef, means, estimate.all_limits(), getattr(torch, estimate.dtype))
+
+
+def baseline_for_export(model: CoxModel) -> BaselineHazard:
+    if model._estimate.has_offset:
+        warn(EXPORTED_OFFSET)
+    return baseline_for_curves(model)
 
 
 def verdict_of(model: CoxModel) -> Verdict | None:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
+import numpy as np
+
 from .._cox.baseline import BaselineHazard
 from .._cox.curve_errors import CurveErrors
 from .._inputs.checks import Array
@@ -32,6 +34,18 @@ class Estimate:
     is_penalised: Array | None = None  # likewise
     limits: Array | None = None  # (2, support) lower and upper ones, within which a feature is read
     score_range: tuple[float, float] | None = None  # of the training rows. Formats 1 to 3 have none
+
+    @property
+    def mean_score(self) -> float:
+        """Of the training rows; 0 if that was not recorded."""
+        return 0.0 if self.means is None else float(self.means @ self.values)
+
+    def all_limits(self) -> Array:
+        """Return (2, n_features) limits, which are infinite where there are none."""
+        limits = np.tile([[-np.inf], [np.inf]], self.n_features)
+        if self.limits is not None:
+            limits[:, self.support] = self.limits
+        return limits
 
     @property
     def selected_names(self) -> list[str]:
@@ -112,7 +126,7 @@ _MEANINGS = {
     "sparse": "The signal is sparse: a few features carry it, and all the others together add little.",
     "dense": "The signal is dense: it is spread over the features, and no few of them predict clearly better than all "
     "together. So do not read one coefficient alone.",
-    "mixed": "The signal is mixed: a few features stand out, and the others together add to them.",
+    "mixed": "The signal is mixed: a few features stand out, but not so far that the others can be left out.",
 }
 
 

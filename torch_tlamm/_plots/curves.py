@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,10 @@ from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, require_out
 from .._inputs.checks import Array, count, finite_vector, to_numpy
 from .._inputs.types import Features, Values
 from .._model.model import CoxModel
-from ..metrics._censoring import observed_band
+from .._selection.single import fit
+from .._warnings import muted
+from ..metrics import log_rank
+from ..metrics._censoring import UndefinedMetric, observed_band
 from .style import add_legend, axes_or_new, risk_colours
 
 _LEVEL = 0.95
@@ -68,7 +72,8 @@ def risk_groups(
     """Kaplan-Meier curves for equal shares of the rows by risk score. Equal scores stay in one group.
 
     Each has a 95% band, and a mark where a subject is censored. With competing events they are Aalen-Johansen curves
-    of the cumulative incidence.
+    of the cumulative incidence. The legend gives the log-rank test, and the hazard ratio of the highest group to the
+    lowest. Both are valid only for scores from a model that has not seen these rows.
 
     Args:
         log_hazard: a score for each row; higher means an earlier event.
@@ -102,7 +107,7 @@ def risk_groups(
     for index, (part, name, colour) in enumerate(zip(parts, names, colours, strict=True)):
         lines += _observed(ax, part, colour)
         texts.append(f"{name} ({np.count_nonzero(group == index)})")
-    add_legend(ax, lines, texts)
+    add_legend(ax, lines, texts, title=_contrast(group, outcome), title_fontsize="small")
     if outcome.competing is None:
         ax.set(ylabel="survival", ylim=(0, 1.02), title="Kaplan-Meier by risk group")
     else:
@@ -111,6 +116,20 @@ def risk_groups(
     if at_risk:
         _numbers_at_risk(ax, parts, names, colours)
     return ax
+
+
+def _contrast(group: Array, outcome: Outcome) -> str | None:
+    """Return the test and the hazard ratio, as far as they can be had."""
+    lines = []
+    with suppress(UndefinedMetric):
+        p = log_rank(group, outcome)[1]
+        lines.append(f"log-rank p {'< 0.0001' if p < 1e-4 else f'= {p:.2g}'}")
+    with muted(), suppress(ValueError):
+        model = fit(group[:, None] == np.arange(1, group.max() + 1), outcome, 0, progress=False)
+        top = model.summary(refit=True).filter([f"x{group.max() - 1}"], axis=0)
+        for ratio, lower, upper in top[["refit_hazard_ratio", "refit_lower", "refit_upper"]].dropna().to_numpy():
+            lines.append(f"hazard ratio, high to low: {ratio:.2f} ({lower:.2f} to {upper:.2f})")
+    return "\n".join(lines) or None
 
 
 def _observed(ax: Axes, outcome: Outcome, colour: str) -> list[Any]:

@@ -21,6 +21,8 @@ from .unpenalised import unpenalised_set
 
 _SPARSE, _DENSE, _BOTH = range(3)
 _MOST_HELD = 200  # columns of a dense model that are copied, for its refit and the errors of its curves
+_DECISIVE_GAIN = 10.0  # of the sparse score, which is the best of many cells and so reaches half of this by luck
+_HEDGE = 0.5  # the weight of a score whose gain is in doubt
 _MOST_SLOPE = 2.0  # of ridge's held-out scores; more is luck
 _LEAST_WEIGHT = 0.01  # of ridge, where held-out rows show no signal. It keeps the ranking and little else
 
@@ -71,10 +73,13 @@ class Contest:
             self.stacking.fit_non_negative(chosen) for chosen in ((), (_SPARSE,), (_DENSE,), (_SPARSE, _DENSE))
         )
         gains = both.log_likelihood - np.array([each.log_likelihood for each in (dense, sparse, neither)])
-        if gains[_BOTH] < SOME_GAIN:
-            return "dense", np.array([0.0, _LEAST_WEIGHT]), gains
-        if gains[_SPARSE] < CLEAR_GAIN:  # its own scale and the held-out one are both rough, so they are averaged
-            return "dense", np.array([0.0, (1 + min(dense.weights[_DENSE], _MOST_SLOPE)) / 2]), gains
+        scale = (1 + min(dense.weights[_DENSE], _MOST_SLOPE)) / 2  # ridge's own and the held-out one are both rough
+        if gains[_BOTH] < CLEAR_GAIN:
+            return "dense", np.array([0.0, _HEDGE if gains[_BOTH] >= SOME_GAIN else _LEAST_WEIGHT]), gains
+        if gains[_SPARSE] < CLEAR_GAIN:
+            return "dense", np.array([0.0, scale]), gains
+        if gains[_SPARSE] < _DECISIVE_GAIN:
+            return "mixed", _HEDGE * np.array([1.0, scale]), gains
         if gains[_DENSE] < CLEAR_GAIN:
             return "sparse", np.array([1.0, 0.0]), gains
         return "mixed", both.weights, gains

@@ -6,9 +6,11 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, units_of
-from .._inputs.checks import Array, count, label_codes, listing, refuse_rows, to_numpy
+from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of
+from .._cox.units import in_matched_set, independent_units, is_split, named_units, refuse_split
+from .._inputs.checks import Array, count, label_codes, listing, to_numpy
 from .._inputs.types import Values
+from .._warnings import warn
 
 
 class Splitter(Protocol):
@@ -21,19 +23,21 @@ Folds: TypeAlias = int | Values | Splitter | Iterable[tuple[Values, Values]]
 
 
 def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: int) -> Array:
-    """Each row's fold, from 0. Subjects and groups stay whole."""
+    """Each row's fold, from 0. Subjects, groups and matched sets stay whole."""
     units = independent_units(outcome, groups)
     if isinstance(folds, numbers.Number):
         assigned = _deal(outcome, _by_appearance(units), count("folds", folds, 2), np.random.default_rng(seed))
     else:
         if hasattr(folds, "get_n_splits"):
-            is_grouped = groups is not None or columns_of(outcome).subject is not None
+            is_grouped = groups is not None or columns_of(outcome).subject is not None or in_matched_set(outcome).any()
             splitter: Any = folds
             folds = splitter.split(
                 np.zeros((len(outcome), 1)), columns_of(outcome).event, units if is_grouped else None
             )
         assigned = _given(by_rows_of(outcome, "folds", folds), len(outcome))
-        _refuse_split(units, assigned, "A subject or group is in more than one fold")
+        refuse_split(named_units(outcome, groups), assigned, "A subject or group is in more than one fold")
+        if is_split(units, assigned).any():
+            warn("These folds split small strata, whose parts then cannot be compared. Keep each in one fold.")
     events = np.bincount(assigned, columns_of(outcome).event & (mass_of(outcome) > 0))
     if np.count_nonzero(events) < 2:
         raise ValueError(
@@ -41,15 +45,6 @@ def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: in
             "With so few events, use fit with a fixed lam."
         )
     return assigned
-
-
-def independent_units(outcome: Outcome, groups: Values | None) -> Array:
-    """Codes from 0 for the groups, or else the subjects, or else the rows."""
-    if groups is None:
-        return units_of(outcome)
-    codes = label_codes("groups", by_rows_of(outcome, "groups", groups), len(outcome))[1]
-    _refuse_split(units_of(outcome), codes, "A subject is in more than one group")
-    return codes
 
 
 def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) -> Array:
@@ -62,7 +57,7 @@ def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) 
         raise ValueError(f"folds={folds} is more than the {active.sum()} subjects or groups. Use fewer folds.")
     stratum = np.zeros(len(events))
     if strata is not None:
-        stratum[units] = _by_appearance(strata)
+        stratum[units] = np.where(in_matched_set(outcome), -1, _by_appearance(strata))
     draw = np.zeros(len(events))
     draw[active] = rng.random(active.sum())
     order = np.lexsort((draw, -events, stratum, events == 0, ~active))
@@ -99,9 +94,3 @@ def _given(folds: Any, rows: int) -> Array:
             f"Each row must be tested exactly once, but rows {listing(np.flatnonzero(seen != 1))} are not."
         )
     return assigned
-
-
-def _refuse_split(units: Array, labels: Array, fault: str) -> None:
-    one = np.zeros(units.max() + 1, dtype=np.intp)
-    one[units] = labels
-    refuse_rows(one[units] != labels, fault, "Keep its rows together, or the held-out score sees its training rows.")

@@ -22,18 +22,33 @@ class Student:
         working: holds the unpenalised columns, which are allowed for and then left out of the coefficients.
         target: by row.
         allowed: flags this rank's columns that may join: those that the teacher uses.
+        ridge: on columns of variance 1. By default it grows with the teacher's features for each subject.
     """
 
-    def __init__(self, working: WorkingSet, target: Array, allowed: Array) -> None:
+    def __init__(self, working: WorkingSet, target: Array, allowed: Array, ridge: float | None = None) -> None:
         self.set = working
         self.allowed = allowed
-        ratio = sum(working.problem.matrix.gather(np.count_nonzero(allowed & (working.to_lam > 0)))) / np.count_nonzero(
-            working.problem.shares
-        )
-        self.ridge = min(_RIDGE_A_RATIO * ratio, _MOST_RIDGE)
+        n_allowed = sum(working.problem.matrix.gather(np.count_nonzero(allowed & (working.to_lam > 0))))
+        ratio = n_allowed / np.count_nonzero(working.problem.shares)
+        self.ridge = min(_RIDGE_A_RATIO * ratio, _MOST_RIDGE) if ridge is None else ridge
         self.target = self._within_strata(target[None])[0]
         self.steps: list[Array] = []
-        self.residual = self._fit()
+        self._columns = np.empty((0, len(target)))  # the set's, within strata
+        self._gram = np.empty((0, 0))
+        self._left = self._fit()  # of the target, by row
+        self._lesson = self._left  # what the unpenalised columns leave of it
+
+    @property
+    def residual(self) -> Array:
+        """By row, times the row's share."""
+        return self.set.problem.shares * self._left
+
+    def agreement(self) -> tuple[float, float]:
+        """Return the factor that undoes the ridge's shrinkage, and the share of the target that is then explained."""
+        shares = self.set.problem.shares
+        learned = self._lesson - self._left
+        own, joint, whole = (shares @ each for each in (learned**2, learned * self._lesson, self._lesson**2))
+        return (joint / own, joint**2 / (own * whole)) if own > 0 else (1.0, 0.0)
 
     def scores(self, step: int) -> Array:
         """By row, centred and without the offset. A student that stopped early stays as it was."""
@@ -48,18 +63,22 @@ class Student:
         before = len(working)
         working.add(working.strongest(candidates, priority[candidates], 1)[:1])
         if len(working) > before:
-            self.residual = self._fit()
+            self._left = self._fit()
         return len(working) > before
 
     def _fit(self) -> Array:
         working = self.set
         shares = working.problem.shares
-        columns = self._within_strata(working.columns())
+        known = len(self._columns)
+        self._columns = columns = np.vstack([self._columns, self._within_strata(working.columns(slice(known, None)))])
+        self._gram = np.pad(self._gram, (0, len(columns) - known))
+        self._gram[known:] = columns[known:] * shares @ columns.T
+        self._gram[:, known:] = self._gram[known:].T
         is_penalised = working.factor > 0
         ridge = np.diag((self.ridge * is_penalised + _JITTER) * working.spread**2)
-        coef = np.linalg.solve(columns * shares @ columns.T + ridge, columns @ (shares * self.target))
+        coef = np.linalg.solve(self._gram + ridge, columns @ (shares * self.target))
         self.steps.append(coef * is_penalised)
-        return shares * (self.target - coef @ columns)
+        return self.target - coef @ columns
 
     def _within_strata(self, lines: Array) -> Array:
         """Less each stratum's mean, which the likelihood does not see."""
@@ -71,10 +90,10 @@ class Student:
         return lines - np.reshape(means, lines.shape)
 
 
-def grow_together(students: Sequence[Student], size: int) -> None:
-    """To at most `size` columns each. They share each pass over X."""
+def grow_together(students: Sequence[Student], size: int, explained: float = np.inf) -> None:
+    """To `size` columns each, or until this share of the target is explained. They share each pass over X."""
     growing = list(students)
-    while growing := [student for student in growing if len(student.set) < size]:
+    while growing := [student for student in growing if len(student.set) < size and student.agreement()[1] < explained]:
         matrix = growing[0].set.problem.matrix
         residuals = np.array([student.residual for student in growing])
         products = matrix.all_products(residuals)

@@ -53,6 +53,14 @@ class Cohort:
     n_read: int  # samples in the file
     leaks: tuple[str, ...] = ()  # the columns that are suspected of leaking the outcome
 
+    @classmethod
+    def of_outcome(cls, outcome: Outcome, spec: TableSpec) -> "Cohort":
+        """Return one without features, for a report on data that did not come from a table."""
+        none = np.empty(0)
+        understood = [f"{count_outcome(outcome)}.", describe_follow_up(outcome)]
+        X = np.empty((len(outcome), 0))
+        return cls(X, [], outcome, None, none, [], spec, [], understood, none.astype(bool), None, None, len(outcome))
+
     def recipe(self, support: Array) -> dict[str, Any]:
         """What is needed to read a new table: plain values, stored with the model."""
         used = {self.names[j] for j in support}

@@ -9,8 +9,9 @@ from ._held_out import HeldOut
 from ._parts import Memory, Parts
 
 KEY = "torch_tlamm"
-FORMAT_VERSION = 3
-_NEW_SETTINGS = {"n_covariates": 0, "input_lam": None, "calibrate": True, "linear_start": False}  # since format 1
+FORMAT_VERSION = 4
+_NEW_SETTINGS = {"n_covariates": 0, "input_lam": None, "calibrate": True, "linear_start": False}
+_NEW_SETTINGS |= {"size": None, "scale_inputs": False, "history_size": 0}  # all since format 1
 
 
 def write(parts: Parts, stage: int, encoder_layout: dict[str, list[str]] | None) -> dict[str, Any]:
@@ -24,6 +25,8 @@ def write(parts: Parts, stage: int, encoder_layout: dict[str, list[str]] | None)
         "stage": stage,
         "chosen": dict(parts.memory.chosen),
         "encoder_layout": encoder_layout,
+        "input_names": parts.memory.input_names,
+        "input_layers": parts.memory.input_layers,
     }
 
 
@@ -33,13 +36,15 @@ def read(checkpoint: dict[str, Any]) -> dict[str, Any]:
     if stored["version"] > FORMAT_VERSION:
         raise ValueError("This checkpoint is from a newer release. Upgrade torch_tlamm.")
     stored = _from_version_one(stored, checkpoint) if stored["version"] == 1 else stored
-    return {"is_calibrated": False, "has_learned": False, **stored}
+    return {"is_calibrated": False, "has_learned": False, "input_names": None, "input_layers": None, **stored}
 
 
 def restore(stored: dict[str, Any], parts: Parts) -> None:
     baseline = None if stored["baseline"] is None else BaselineHazard.from_state_dict(stored["baseline"])
     parts.keeper.keep(baseline, stored["has_offset"], stored["is_calibrated"])
     parts.memory.has_learned = stored["has_learned"]
+    parts.memory.input_names = stored["input_names"]
+    parts.memory.input_layers = stored["input_layers"]
     parts.memory.stage = stored["stage"]
     parts.memory.chosen = dict(stored["chosen"]) if parts.module.hparams["lam"] is None else {}
 
@@ -52,7 +57,13 @@ def _from_version_one(stored: dict[str, Any], checkpoint: dict[str, Any]) -> dic
 
 
 def migrate_pickle(state: dict[str, Any], fit: Any) -> None:
-    """Bring a whole module that was pickled in format 1 or 2 up to date, in place."""
+    """Bring a whole module that was pickled in an earlier format up to date, in place."""
+    for name, default in _NEW_SETTINGS.items():
+        state["_hparams"].setdefault(name, default)
+    if "input_scaling" not in state["_modules"]:
+        state.setdefault("input_scaling", None)
+    if "_memory" in state:
+        return
     ties = state["_hparams"]["ties"]
     if "_fitted" in state:
         fitted = state.pop("_fitted")
@@ -60,7 +71,5 @@ def migrate_pickle(state: dict[str, Any], fit: Any) -> None:
         keeper.keep(state["_baseline"] if fitted is None else BaselineHazard(fitted[0], fitted[1], ties), False)
         state.pop("_cohort")
         state.update(_baseline=keeper, _resumed={}, _cohort_loader=None, _reopen_pass=None)
-    for name, default in _NEW_SETTINGS.items():
-        state["_hparams"].setdefault(name, default)
     memory = Memory(state.pop("_chosen", {}), state.pop("_stage", 2))
     state.update(_memory=memory, _held_out=HeldOut(ties), _handover=Handover(), _fit=fit, linear_start=None)

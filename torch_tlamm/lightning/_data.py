@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome, units_of
-from .._deep.batches import as_tensors, map_inputs, read_batch, tensors_in
+from .._deep.batches import as_tensors, by_names, map_inputs, read_batch, tensors_in
 from .._devices import move
 from .._inputs.checks import Array, count, number, to_numpy, to_tensor
 from .._inputs.features import frame_names, is_frame, is_sparse
@@ -17,6 +17,9 @@ from .._inputs.labels import index_of
 from .._inputs.types import Inputs, Keywords, Values
 from ..data import simulate as simulate_cohort
 from ._namespaces import LightningDataModule
+
+if TYPE_CHECKING:
+    from .._tables.cohort import Cohort
 
 HeldOutData: TypeAlias = tuple[Any, ...] | Keywords  # (X, outcome), (X, outcome, mask), or a dict like a batch
 
@@ -31,7 +34,8 @@ class SurvivalDataModule(LightningDataModule):
         mask: the (subjects, steps) mask from `tl.data.from_grid`, which says which outputs are rows of the outcome.
         offset: a known part of each row's log-hazard. With it or `covariates`, batches are dicts.
         covariates: columns for each row that bypass the encoder; see `CoxModule`'s `n_covariates`.
-        val: validation data as `(X, outcome)`, `(X, outcome, mask)` or a dict like a batch.
+        val: validation data as `(X, outcome)`, `(X, outcome, mask)` or a dict like a batch. Beside `table`, it may
+            be another file's settings, which default to the first's.
         test: test data, likewise.
         val_fraction: hold out this share of the subjects for validation, instead of `val`.
         batch_size: about how many subjects each rank gets in a batch. None is the whole cohort.
@@ -69,14 +73,19 @@ class SurvivalDataModule(LightningDataModule):
         if sum(source is not None for source in (X, table, simulate)) != 1:
             raise ValueError("Give the data in one way: X and outcome, or table, or simulate.")
         self.feature_names = frame_names(X) if is_frame(X) else None
+        self.cohort: Cohort | None = None  # the table, as it was read
         if table is not None:
-            X, outcome, offset, self.feature_names = _read(table)
+            self.cohort = cohort = _read(table)
+            X = cohort.X
+            outcome = cohort.outcome
+            offset = cohort.offset
+            self.feature_names = cohort.names
         elif simulate is not None:
             X, outcome, _ = simulate_cohort(**simulate)
         self.batch_size = None if batch_size is None else count("batch_size", batch_size)
         self.seed = seed
         self._train = self._all = _Part(X, outcome, mask, offset, covariates)
-        self._val, self._test = (None if part is None else _Part.of(part) for part in (val, test))
+        self._val, self._test = (self._held_out(*each, table) for each in (("val", val), ("test", test)))
         if number("val_fraction", val_fraction, 0, 1):
             if val is not None:
                 raise ValueError("Pass val or val_fraction, not both.")
@@ -98,6 +107,16 @@ class SurvivalDataModule(LightningDataModule):
         part = self._test or self._all
         return _Loader(lambda _: part.in_order(self.batch_size), -(-part.size // (self.batch_size or part.size)))
 
+    def _held_out(self, name: str, data: Any, table: Keywords | None) -> _Part | None:
+        if data is None:
+            return None
+        if not (isinstance(data, Mapping) and "table" in data):
+            return _Part.of(data, self.feature_names)
+        if self.cohort is None or table is None:
+            raise ValueError(f"{name} can be a table only if the training data is one, whose coding it takes.")
+        cohort = _read({**table, **data}, self.cohort)
+        return _Part(cohort.X, cohort.outcome, None, cohort.offset)
+
     def _loader(self, part: _Part, shuffle: bool = False) -> _Loader:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if part.n_units < ranks:
@@ -110,7 +129,8 @@ class SurvivalDataModule(LightningDataModule):
             units = np.arange(part.n_units)
             if shuffle:
                 np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0]).shuffle(units)
-            return (part.take(np.array_split(batch, ranks)[rank]) for batch in np.array_split(units, length))
+            for batch in np.array_split(units, length):  # not before now: a resumed run learns its epoch late
+                yield part.take(np.array_split(batch, ranks)[rank])
 
         if length == 1:  # made and moved once, not every epoch
             only = next(batches(False))
@@ -118,6 +138,15 @@ class SurvivalDataModule(LightningDataModule):
                 only = map_inputs(partial(move, device=self.trainer.strategy.root_device), only)
             return _Loader(lambda _: iter([only]), 1)
         return _Loader(batches, length, shuffle)
+
+
+def subjects_of(data: SurvivalDataModule) -> tuple[range, Callable[[list[int]], Any]]:
+    """Return all of its X as a dataset with an item for each subject, and the function that makes their batch."""
+    return range(data._all.n_units), lambda units: data._all.take(np.array(units))
+
+
+def has_test_data(data: SurvivalDataModule) -> bool:
+    return data._test is not None
 
 
 class _Loader:
@@ -163,10 +192,10 @@ class _Part:
         self.bounds = self.owner[self.by_unit].searchsorted(np.arange(self.n_units + 1))
 
     @classmethod
-    def of(cls, data: Any) -> _Part:
-        """From `(X, outcome)`, `(X, outcome, mask)` or a dict batch."""
+    def of(cls, data: Any, names: list[str] | None = None) -> _Part:
+        """From `(X, outcome)`, `(X, outcome, mask)` or a dict batch. A frame's columns are matched with the names."""
         batch = read_batch(data)
-        return cls(batch.x, batch.outcome, batch.mask, batch.offset, batch.covariates)
+        return cls(by_names(batch.x, names), batch.outcome, batch.mask, batch.offset, batch.covariates)
 
     def _checked_size(self) -> int:
         shapes = [tuple(tensor.shape) for tensor in tensors_in(self.X)]
@@ -219,13 +248,17 @@ class _Part:
         return _Part.of(self.take(order[~held])), _Part.of(self.take(order[held]))
 
 
-def _read(settings: dict[str, Any]) -> tuple[Array, Outcome, Array | None, list[str]]:
-    from .._tables.cohort import read_cohort
+def _read(settings: dict[str, Any], training: Cohort | None = None) -> Cohort:
+    """A held-out table is coded as the training one was."""
+    from .._tables.cohort import read_cohort, read_cohort_for
     from .._tables.spec import TableSpec
 
-    cohort = read_cohort(TableSpec.from_settings(settings))
+    spec = TableSpec.from_settings(settings)
+    if training is not None:
+        return read_cohort_for(training.recipe(np.arange(len(training.names))), spec)
+    cohort = read_cohort(spec)
     if not isinstance(cohort.X, np.ndarray):
         raise ValueError("SurvivalDataModule holds its inputs in memory. For PLINK files, use torch-tlamm fit.")
     if not cohort.penalty_factor.all():
         raise ValueError("SurvivalDataModule's table has no unpenalised. Use CoxModule's penalty_factor, or tl.fit.")
-    return cohort.X, cohort.outcome, cohort.offset, cohort.names
+    return cohort

@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._cox.memory import Encoded, RecentBatches, most_at_risk
 from .._deep.cohort import Rows
-from .._deep.gradient import Encoded, average_gradients, backward_in_chunks, encoder_loss, join, parameters_of
-from .._deep.input_penalty import first_linear, gradient_noise
+from .._deep.gradient import average_gradients, backward_in_chunks, dense_loss, encoder_loss, join, parameters_of
+from .._deep.input_penalty import gradient_noise
 from .._deep.patients import join_patients
-from .._deep.recent import RecentBatches
 from .._penalty.choose import make_penalty
 from ._callbacks import reads_this_step
 from ._encoder_optimizer import EncoderOptimizer
 from ._head_fitting import Head, HeadFitting
+
+_TOO_FEW = 4  # rows at risk; standardised, so few leave the encoder little or no gradient
+_REMEMBERED = 63  # batches, for one of so few
 
 
 @dataclass
@@ -40,7 +43,7 @@ class EncoderTraining:
         self.trainer = head.passes.trainer
         self.made = made
         self.accumulate = accumulate
-        self.recent = RecentBatches()
+        self.recent = RecentBatches(_REMEMBERED)
         self.open: _Open | None = None
         self._noise = 0.0  # of the last gradient
         self._has_gradient = False  # of earlier batches, which wait for their step
@@ -60,7 +63,8 @@ class EncoderTraining:
             weight = 1 / n_batches if n_batches < float("inf") else 1.0
             self.open = _Open(loss, is_last, is_last, weight, self.trainer.global_step, awaits_backward=False)
             return self.module.head.weight.new_zeros(()) if loss is None else loss
-        batches = self.recent.around(self.head.parts.encoded(batch, may_repeat=True))
+        new = self.head.parts.encoded(batch, may_repeat=True)
+        batches = [new] if most_at_risk(new.outcome) > _TOO_FEW else self.recent.around(new)
         loss = self._loss(*join(batches, self.head.parts.is_distributed, may_repeat=True), len(batches))
         is_due = is_last or (batch_idx + 1) % self.accumulate == 0
         self.open = _Open(loss, is_last, is_due, 1 / self.accumulate, self.trainer.global_step, awaits_backward=True)
@@ -102,7 +106,7 @@ class EncoderTraining:
             log_training(self.module, batch.loss)
 
     def end_epoch(self) -> None:
-        self.recent = RecentBatches()  # so that a run resumed here goes on alike
+        self.recent = RecentBatches(_REMEMBERED)  # so that a run resumed here goes on alike
         if self.made.schedules and self.head.parts.is_learning:
             self.made.step_schedulers("epoch", self.module.current_epoch + 1, self.trainer.callback_metrics)
 
@@ -146,6 +150,10 @@ class EncoderTraining:
         """Of so many batches' rows, of which one learns."""
         module = self.module
         self._noise = gradient_noise(rows.outcome, n_batches) / self.accumulate**0.5
+        if module.hparams["size"] is not None:
+            return dense_loss(
+                features, rows, module.head, module.probe, module.hparams["n_covariates"], module.hparams["ties"]
+            )
         return encoder_loss(
             features, rows, module.head, module.probe, module.hparams["probe_weight"], module.hparams["ties"]
         )
@@ -161,7 +169,8 @@ class EncoderTraining:
         penalty = make_penalty(settings["penalty"] if self.head.optimizer.stage == 2 else "lasso", settings["gamma"])
         ramp = min((module.current_epoch + 1) / (settings["warmup_epochs"] + 1), 1.0)
         lam = ramp * settings["input_lam"]
-        module.input_penalty.apply_to(first_linear(module.encoder), self.made.optimizer, penalty, lam, self._noise)
+        for layer, own in self.head.input_penalties():
+            own.apply_to(layer, self.made.optimizer, penalty, lam, self._noise)
 
 
 def log_training(module: Any, loss: Tensor) -> None:

@@ -6,13 +6,15 @@ from contextlib import ExitStack, contextmanager
 from enum import Enum, auto
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._deep.calibration import warn_if_no_better
 from .._deep.cohort import FeatureCohort
 from .._deep.gradient import evaluating
-from .._deep.input_penalty import first_linear
-from .._deep.refit import HeadSolver, cross_validate
+from .._deep.imitation import Size, warn_if_small
+from .._deep.input_penalty import InputPenalty, input_layers
+from .._deep.refit import HeadImitator, HeadSolver, cross_validate
 from .._deep.weights import Fingerprint, fingerprint, has_moved, holding
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
@@ -34,7 +36,7 @@ class Head(Enum):
 class HeadOptimizer(TLAMMOptimizer):
     """It holds the cohort's closures itself, since a gradient scaler calls `step` without any."""
 
-    closures: Any = None
+    closures: Any = None  # empty for a head that imitates, which takes no steps
     loss: Tensor
 
     def step(self, closure: Any = None, trial_closure: Any = None) -> Any:  # type: ignore[override]
@@ -42,7 +44,7 @@ class HeadOptimizer(TLAMMOptimizer):
             return super().step(closure, trial_closure)
         if closure is not None:
             closure()  # Lightning's, which only calls its hooks
-        self.loss = super().step(*self.closures)
+        self.loss = super().step(*self.closures) if self.closures else torch.tensor(self.objective)
         return self.loss
 
 
@@ -53,12 +55,13 @@ class HeadFitting:
         self.passes = passes
         self.optimizer: HeadOptimizer = passes.trainer.optimizers[0]
         self.run = Run(self.optimizer)
-        was_refitted = self.run.progress["drift"] is not None and parts.head_settings()["lam"] is not None
+        was_refitted = self.run.progress["drift"] is not None and not self._lacks_lam
         self.state = Head.FITTED if was_refitted else Head.UNFITTED  # the first is a resumed run's
         self._cohort: FeatureCohort | None = None  # while STEPPING
-        self._in_stage_one: HeadSolver | None = None  # of a refit, until the batch ends
+        self._in_stage_one: HeadSolver | HeadImitator | None = None  # of a refit, until the batch ends
         self._fitted_to: Fingerprint | None = None
         self._validated: tuple[Scored, float] | None = None  # the rows that calibrated it, and the network's share
+        self._input_penalties: dict[str, InputPenalty] = {}  # by layer, once they have measured its inputs
 
     def step(self) -> Tensor:
         """One LAMM step on fixed features. It goes through Lightning's wrapper, which counts it."""
@@ -68,24 +71,25 @@ class HeadFitting:
         if (scaler := getattr(self.passes.trainer.precision_plugin, "scaler", None)) is not None:
             self.module.head.weight.grad = scaler.scale(self.module.head.weight.detach() * 0)  # for it to inspect
         wrappers = self.module.optimizers()
-        self.optimizer.closures = self._cohort.closures
+        self.optimizer.closures = self._cohort.closures if self._size is None else ()
         try:
             (wrappers[0] if isinstance(wrappers, list) else wrappers).step()
         finally:
             self.optimizer.closures = None
-        self._take_note(self._cohort)
+        if self._size is None:
+            self._take_note(self._cohort)
         return self.optimizer.loss
 
     def refit(self) -> None:
         """On the features of an encoder that learns."""
-        with ExitStack() as stack:
-            if self.module.hparams["input_lam"]:
-                layer = first_linear(self.module.encoder)
-                stack.enter_context(self.module.input_penalty.measuring(layer, self.parts.is_distributed))
-            cohort = self.parts.cohort(self.passes.training())
-        solver = HeadSolver(cohort, self.run.settings_of_head, self.run.settings["tol"])
-        if self.module.hparams["lam"] is None:
-            self._choose(lam=solver.lam_for_moving_features)
+        cohort = self._measured_cohort()
+        solver: HeadSolver | HeadImitator
+        if self._size is not None:
+            solver = HeadImitator(cohort, self.parts.head_settings(), self._size, self.module.probe)
+        else:
+            solver = HeadSolver(cohort, self.run.settings_of_head, self.run.settings["tol"])
+            if self.module.hparams["lam"] is None:
+                self._choose(cohort, lam=solver.lam_for_moving_features)
         self._cohort = None
         self._solve(solver)
         self._in_stage_one = solver if self.optimizer.stage == 1 else None
@@ -159,10 +163,46 @@ class HeadFitting:
             self.parts.memory.chosen = chosen
             self.state = state
 
-    def fit_linear_start(self) -> None:
-        with evaluating(self.module):
-            batches = map(self.parts.read, self.passes.training())
-            self.module.linear_start.fit(batches, self.parts.is_distributed, self.module.hparams["ties"])
+    def fit_to_inputs(self) -> None:
+        """Fit the scaling and the linear start, which training then leaves alone."""
+        module = self.module
+        with evaluating(module):
+            if module.input_scaling is not None:
+                module.input_scaling.fit(map(self.parts.read, self.passes.training()), self.parts.is_distributed)
+            if module.linear_start is not None:
+                batches = map(self.parts.read, self.passes.training())
+                module.linear_start.fit(batches, self.parts.is_distributed, module.hparams["ties"])
+
+    def input_penalties(self) -> list[tuple[Any, InputPenalty]]:
+        """Return each layer that reads inputs, with its penalty."""
+        if not self._input_penalties:  # the run was resumed
+            self._measured_cohort()
+        return [(self.module.encoder.get_submodule(name), each) for name, each in self._input_penalties.items()]
+
+    def _measured_cohort(self) -> FeatureCohort:
+        """Return the training features. On the way, the input penalties measure their layers' inputs."""
+        with ExitStack() as stack:
+            if self.module.hparams["input_lam"]:
+                self._input_penalties = self._input_penalties or self._find_input_layers()
+                for layer, penalty in self.input_penalties():
+                    stack.enter_context(penalty.measuring(layer, self.parts.is_distributed))
+            return self.parts.cohort(self.passes.training())
+
+    def _find_input_layers(self) -> dict[str, InputPenalty]:
+        module = self.module
+        with evaluating(module):
+            names = input_layers(module.encoder, lambda: self.parts.encoded(next(self.passes.training())))
+        self.parts.memory.input_layers = names
+        others = {name: InputPenalty(module.encoder.get_submodule(name).in_features) for name in names[1:]}
+        return {names[0]: module.input_penalty} | {name: each.to(module.device) for name, each in others.items()}
+
+    @property
+    def _size(self) -> Size | None:
+        return self.module.hparams["size"]
+
+    @property
+    def _lacks_lam(self) -> bool:
+        return self._size is None and self.parts.head_settings()["lam"] is None
 
     def _is_behind(self) -> bool:
         return self.state is Head.STALE or has_moved(self._watched, self._fitted_to)
@@ -177,11 +217,16 @@ class HeadFitting:
         self.state = Head.STEPPING
         if self.run.progress["drift"] is not None:  # the encoder has been frozen part-way
             self.run.reopen_on_fixed_features()
-        if self.parts.head_settings()["lam"] is None:
+        if self._size is not None:
+            probe = self.module.probe if self.parts.memory.has_learned else None
+            HeadImitator(self._cohort, self.parts.head_settings(), self._size, probe).refit(self.optimizer, 0, False)
+            self.run.progress["drift"] = None
+            self._take_note(self._cohort)
+        elif self._lacks_lam:
             model = cross_validate(self._cohort, self.parts.head_settings())
-            self._choose(lam=model.lam, gamma=model.gamma)
+            self._choose(self._cohort, lam=model.lam, gamma=model.gamma)
 
-    def _solve(self, solver: HeadSolver) -> None:
+    def _solve(self, solver: HeadSolver | HeadImitator) -> None:
         settings = self.module.hparams
         solver.refit(self.optimizer, settings["head_steps"], self.module.current_epoch < settings["warmup_epochs"])
         self.state = Head.FITTED
@@ -193,6 +238,8 @@ class HeadFitting:
         self._fitted_to = fingerprint(self._watched)
         self._validated = None
 
-    def _choose(self, **settings: float | None) -> None:
+    def _choose(self, cohort: FeatureCohort, **settings: float | None) -> None:
+        if not self.parts.memory.chosen:
+            warn_if_small(cohort.rows.outcome)
         self.parts.memory.chosen |= settings
         self.run.settings_of_head.update(settings)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from .._cox.loss import CoxPartialLikelihood
+from .._cox.memory import Encoded
 from .._cox.outcome import Outcome, concatenate
 from .._deep.cohort import all_features, joined
-from .._deep.gradient import Encoded
 from .._deep.patients import join_patients
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._inputs.types import Ties

@@ -19,16 +19,20 @@ from .._deep.baseline_keeper import BaselineKeeper
 from .._deep.batches import Batch
 from .._deep.encoders import warn_if_it_looks_ahead
 from .._deep.gradient import evaluating, parameters_of
+from .._deep.imitation import Size, checked_size
 from .._deep.input_penalty import InputPenalty, first_linear
 from .._deep.linear_start import LinearStart
 from .._deep.passes import CohortPass
-from .._deep.refit import HeadSolver
+from .._deep.randomness import random_state, set_random_state
+from .._deep.refit import HeadImitator, HeadSolver
+from .._deep.scaling import InputScaling
 from .._inputs.checks import choice, count, number, to_numpy
 from .._inputs.types import Keywords, Loader, PenaltyName, Ties, Values
 from .._model.model import CoxModel, with_baseline
 from .._model.predictor import OVERCONFIDENT_KEY
 from .._optim.run import Run
 from .._penalty.choose import make_penalty
+from .._ranks import gather_objects
 from .._warnings import warn
 from . import _checkpoints, _guards
 from ._callbacks import ConvergenceStop
@@ -77,9 +81,12 @@ def _whole_step(training_step: Callable[..., Any]) -> Callable[..., Any]:
 class CoxModule(CoxNetwork):
     """Fits a sparse head by TLAMM on the whole cohort's features, and trains an encoder with an ordinary optimizer.
 
-    Without an encoder, or with a frozen one, features are computed once and each batch is one LAMM step on all of them.
-    Otherwise each batch is one step of the encoder, and the head is refitted at intervals. It logs `train_loss`, and
-    over the whole set `val_loss`, `val_concordance`, `val_calibration_slope` and `val_integrated_brier_score` (or
+    With `size`, the encoder trains under a dense head, and the sparse one is fitted to imitate that. Without it, the
+    head is selected on the outcome by a penalty, which needs thousands of subjects to do as well.
+
+    Without an encoder, or with a frozen one, features are computed once, and each batch is one LAMM step on all of
+    them. Otherwise each batch is one step of the encoder, and the head is refitted at intervals. It logs `train_loss`,
+    and over the whole set `val_loss`, `val_concordance`, `val_calibration_slope` and `val_integrated_brier_score` (or
     `test_`).
 
     Args:
@@ -89,6 +96,10 @@ class CoxModule(CoxNetwork):
         penalty: "mcp", "scad" or "lasso".
         gamma: as in `TLAMMOptimizer`.
         encoder: maps inputs to (rows, in_features), or with a mask to (subjects, steps, in_features).
+        size: in place of `lam`, the most features in a head that imitates a dense one, or "auto" for as few as
+            reproduce it. On fixed features, and for `linear_start`, the teacher is `fit_auto`'s model.
+        scale_inputs: standardise the columns of the input, which must be one matrix, before the encoder sees them.
+        history_size: as in `TLAMMOptimizer`, for the steps on fixed features.
         l1_ratio: as in `TLAMMOptimizer`.
         penalty_factor: as in `TLAMMOptimizer`.
         tol: the KKT residual at which a stage ends.
@@ -107,8 +118,9 @@ class CoxModule(CoxNetwork):
         n_covariates: how many columns a batch's "covariates" holds. They bypass the encoder and are not penalised.
         cohort_loader: the training set without augmentation, for the head and the baseline hazard. By default it is
             derived from the training loader. It is not saved with the checkpoint.
-        input_lam: the strength of a group penalty on each input's weights in the encoder's first linear layer. It
-            grows from 0 over `warmup_epochs`, and follows the head's stage. See `input_support`.
+        input_lam: the strength of a group penalty on each input's weights in the encoder's first linear layer, or in
+            each branch's. It             grows from 0 over `warmup_epochs`, and follows the head's stage. See
+            `input_support`.
         calibrate: once the encoder has learned, take the curves' slope and baseline hazard from the first validation
             loader. Scores and `coef` are not changed by it.
         linear_start: first fit `fit_cv`'s model on the inputs, which must be one matrix. The network learns what that
@@ -119,7 +131,7 @@ class CoxModule(CoxNetwork):
 
     Examples:
         >>> from torch_tlamm.lightning import MLP, CoxModule, SurvivalDataModule
-        >>> module = CoxModule(8, encoder=MLP([40, 8]), linear_start=True)
+        >>> module = CoxModule(8, encoder=MLP([40, 8]), size="auto")
         >>> data = SurvivalDataModule(X, outcome, val_fraction=0.3, batch_size=64)
         >>> pl.Trainer(max_epochs=8, barebones=True).fit(module, data)
         >>> module.predict_survival(X[:5], times=[0.5, 1]).shape
@@ -134,6 +146,9 @@ class CoxModule(CoxNetwork):
         gamma: float | None = None,
         *,
         encoder: nn.Module | None = None,
+        size: Size | None = None,
+        scale_inputs: bool = False,
+        history_size: int = 0,
         l1_ratio: float = 1.0,
         penalty_factor: list[float] | Values | None = None,
         tol: float = 1e-5,
@@ -179,11 +194,15 @@ class CoxModule(CoxNetwork):
                 "input_lam": None if input_lam is None else number("input_lam", input_lam, 0),
                 "calibrate": bool(calibrate),
                 "linear_start": bool(linear_start),
+                "size": checked_size(size, lam),
+                "scale_inputs": bool(scale_inputs),
+                "history_size": count("history_size", history_size, 0),
             }
         )
         self.automatic_optimization = False
         self.encoder = encoder
-        self.linear_start = _linear_start(encoder, self.hparams["n_covariates"]) if linear_start else None
+        self.linear_start = _linear_start(encoder, self.hparams) if linear_start else None
+        self.input_scaling = InputScaling(_input_width(encoder)) if scale_inputs else None
         self._make_encoder_optimizer = encoder_optimizer
         self._cohort_loader = cohort_loader
         self._baseline = BaselineKeeper(self.hparams["ties"])
@@ -208,12 +227,11 @@ class CoxModule(CoxNetwork):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_memory" not in state:
-            _checkpoints.migrate_pickle(vars(self), _Fit())
+        _checkpoints.migrate_pickle(vars(self), _Fit())
 
     @property
     def chosen_lam(self) -> float | None:
-        """The lam in use: the given one, or the module's choice once training has begun."""
+        """The lam in use: the given one, or the module's choice once training has begun. With a size, None."""
         return self._parts.head_settings()["lam"]
 
     def to_model(self, loader: Loader | None = None) -> CoxModel:
@@ -226,10 +244,16 @@ class CoxModule(CoxNetwork):
         """
         parts = self._parts
         reopen = self._reopen_pass if loader is None else partial(CohortPass, loader)
-        if self.chosen_lam is None or reopen is None:
+        size = self.hparams["size"]
+        if (self.chosen_lam is None and size is None) or reopen is None:
             raise ValueError("to_model needs a trained module, and after load_from_checkpoint its training loader.")
-        solver = HeadSolver(parts.cohort(parts.batches_of(reopen())), parts.head_settings(), self.hparams["tol"])
-        model = solver.model(self.chosen_lam, self._memory.stage)
+        cohort = parts.cohort(parts.batches_of(reopen()))
+        if self.chosen_lam is None:
+            model = HeadImitator(cohort, parts.head_settings(), size, None).model()
+        else:
+            model = HeadSolver(cohort, parts.head_settings(), self.hparams["tol"]).model(
+                self.chosen_lam, self._memory.stage
+            )
         baseline = self._baseline.baseline_for(self)
         if baseline is not None and self._baseline.is_calibrated:
             centre = float(self.head.mean @ self.coef) if self.head.standardize else 0.0
@@ -277,6 +301,12 @@ class CoxModule(CoxNetwork):
         self._fit.made = made
         return [head, made.optimizer], made.for_lightning()
 
+    def on_fit_start(self) -> None:
+        """A resumed run draws the dropout masks and the order that the first would have drawn."""
+        states = self._resumed.get("random_states")
+        if states is not None and len(states) == self.trainer.world_size:
+            set_random_state(states[self.global_rank], self.device)
+
     def on_train_start(self) -> None:
         run = Run(self.trainer.optimizers[0])
         is_fresh = not run.progress["n_readings"]
@@ -293,8 +323,9 @@ class CoxModule(CoxNetwork):
         if self._has_encoder_weights:
             made = fit.made or EncoderOptimizer(lambda _: self.trainer.optimizers[1], {})  # a subclass has made it
             fit.encoder = EncoderTraining(fit.head, made, fit.accumulate)
-        if self.linear_start is not None and is_fresh and not self._memory.has_learned:
-            fit.head.fit_linear_start()
+        if is_fresh and not self._memory.has_learned:
+            self._memory.input_names = getattr(self.trainer.datamodule, "feature_names", None)  # type: ignore[attr-defined]
+            fit.head.fit_to_inputs()
 
     @_whole_step
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -340,8 +371,8 @@ class CoxModule(CoxNetwork):
         if head is None:
             return
         head.finish()
-        if (source := head.passes.last) is not None:
-            self._reopen_pass = partial(CohortPass, source.loader, most_batches=source.most_batches)
+        if (sets := head.passes.for_later()) is not None:
+            self._reopen_pass = sets[0]
         if self._fit.first_batch is not None:  # attention that starts at 0 hides a leak at first
             self._check_for_leak()
         self._memory.stage = head.optimizer.stage
@@ -362,11 +393,16 @@ class CoxModule(CoxNetwork):
         is_rescue = sys.exc_info()[0] is not None  # after an error, in which another pass could fail or hang
         with nullcontext() if head is None or is_rescue else head.for_checkpoint(checkpoint["state_dict"]):
             checkpoint[_checkpoints.KEY] = self._stored()
+        if not is_rescue:
+            own = random_state(self.device)
+            checkpoint[_checkpoints.KEY]["random_states"] = gather_objects(own) if self._parts.is_distributed else [own]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = _checkpoints.read(checkpoint)
         if "probe" in checkpoint["state_dict"] and self.encoder is None:
             raise ValueError("This checkpoint has an encoder. Pass one of the same architecture as encoder=.")
+        if ("head.limits" in checkpoint["state_dict"]) != (self.hparams["size"] is not None):
+            raise ValueError("Only one of this module and the checkpoint's has a size. Give it to both, or to neither.")
         if not hasattr(self, "head"):
             self._build(len(checkpoint["state_dict"]["head.weight"]) - self.hparams["n_covariates"])
         _checkpoints.restore(stored, self._parts)
@@ -375,6 +411,7 @@ class CoxModule(CoxNetwork):
             before = checkpoint.get("hyper_parameters", {})
             self._resumed["changed"] = [key for key in HEAD_KEYS if key in before and before[key] != self.hparams[key]]
             self._resumed["encoder_layout"] = stored["encoder_layout"]
+            self._resumed["random_states"] = stored.get("random_states")
 
     @property
     def _has_encoder_weights(self) -> bool:
@@ -421,8 +458,13 @@ class CoxModule(CoxNetwork):
                 self._fit.first_batch = None
 
 
-def _linear_start(encoder: nn.Module | None, n_covariates: int) -> LinearStart:
+def _linear_start(encoder: nn.Module | None, settings: Mapping[str, Any]) -> LinearStart:
     if encoder is None:
         raise ValueError("linear_start is for a module with an encoder. Without one, the head is the linear model.")
-    widths = (layer.in_features for layer in encoder.modules() if isinstance(layer, nn.Linear))
-    return LinearStart(next(widths, 0), n_covariates)  # the data decides, if this guess is wrong
+    return LinearStart(_input_width(encoder), settings["n_covariates"], settings["size"])
+
+
+def _input_width(encoder: nn.Module | None) -> int:
+    """A guess, which the data corrects if it is wrong."""
+    layers = () if encoder is None else encoder.modules()
+    return next((layer.in_features for layer in layers if isinstance(layer, nn.Linear)), 0)

@@ -1,6 +1,7 @@
 """Base classes that work in both `pytorch_lightning` and `lightning.pytorch`, whose classes are distinct."""
 
 import inspect
+from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,12 @@ def trainer_of(holder: Any) -> Any:
         return holder.trainer
     except (AttributeError, RuntimeError):
         return None
+
+
+def namespace_of(module: Any) -> Any:
+    """Return `pytorch_lightning` or `lightning.pytorch`, whichever has the module's or its class's base."""
+    is_standalone = issubclass(module if isinstance(module, type) else type(module), standalone.LightningModule)
+    return standalone if is_standalone else import_module("lightning.pytorch")
 
 
 class _ByTrainer:
@@ -53,4 +60,4 @@ else:
         _in_both, ("Callback", "LightningDataModule", "LightningModule")
     )
 
-__all__ = ["Callback", "LightningDataModule", "LightningModule", "trainer_of"]
+__all__ = ["Callback", "LightningDataModule", "LightningModule", "namespace_of", "trainer_of"]

@@ -9,20 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from .._cox.baseline import BaselineHazard, calibration_errors_of, curve_limits, with_offset
-from .._cox.head import CoxHead, PinnedHead
+from .._cox.head import ClippingHead, CoxHead, PinnedHead
 from .._cox.outcome import Outcome
 from .._deep.baseline_keeper import BaselineKeeper
-from .._deep.batches import Batch, append_covariates, as_tensors, map_inputs, offset_of, tensors_in
-from .._deep.encoders import encode, rows_of
+from .._deep.batches import Batch, append_covariates, as_tensors, by_names, map_inputs, offset_of, tensors_in
+from .._deep.encoders import as_batch, encode, parameter_names, rows_of
 from .._deep.gradient import evaluating
 from .._deep.input_penalty import first_linear
 from .._deep.linear_start import LinearStart
 from .._deep.passes import CohortPass
 from .._deep.predictions import prediction_table
-from .._devices import has_float64
+from .._deep.scaling import InputScaling
+from .._devices import has_float64, move
 from .._inputs.checks import finite_vector, to_numpy, to_tensor
 from .._inputs.labels import aligned, index_of
 from .._inputs.types import Inputs, Loader, RawBatch, Values
+from .._model.export import EXPORTED_OFFSET, Call, Exported, LinearScore
 from .._model.predictor import MISSING_OFFSET, OVERCONFIDENT, by_rows_of_input
 from .._warnings import warn
 from ..data import from_grid
@@ -42,6 +44,7 @@ class CoxNetwork(LightningModule):
     head: CoxHead
     encoder: nn.Module | None
     linear_start: LinearStart | None
+    input_scaling: InputScaling | None
     _baseline: BaselineKeeper
     _held_out: HeldOut
     _memory: Memory
@@ -53,8 +56,13 @@ class CoxNetwork(LightningModule):
 
     @property
     def input_support(self) -> Tensor:
-        """The positions of the inputs that have a non-zero weight in the encoder's first linear layer."""
-        return first_linear(self.encoder).weight.any(0).nonzero().flatten()
+        """The positions of the inputs that have a non-zero weight in the encoder's first linear layer.
+
+        With several branches under `input_lam`, the inputs of each one's first layer follow one another.
+        """
+        named = [self.get_submodule(f"encoder.{name}".rstrip(".")) for name in self._memory.input_layers or ()]
+        layers: list[Any] = named or [first_linear(self.encoder)]
+        return torch.cat([layer.weight.any(0) for layer in layers]).nonzero().flatten()
 
     @property
     def baseline(self) -> BaselineHazard:
@@ -74,12 +82,17 @@ class CoxNetwork(LightningModule):
         """What the head sees: the encoder's output, then the covariates.
 
         Args:
-            X: whatever the encoder takes; arrays and frames become tensors.
+            X: whatever the encoder takes; arrays and frames become tensors. After training on a frame, a frame's
+                columns are matched by name.
             mask: which of a sequence model's (subjects, steps) outputs are rows, or which of a bag's instances are
                 real. The latter goes to an encoder whose `forward` has an argument named `mask`.
             covariates: (rows, n_covariates), if the module has any.
         """
+        X = by_names(X, self._memory.input_names)
+        if self.input_scaling is not None:
+            X = self.input_scaling(move(as_tensors(X), self.device))
         features = rows_of(encode(self.encoder, X, mask, self.device), mask)
+        features = features if covariates is None else as_batch(features, 1)
         return append_covariates(features, covariates, self.hparams["n_covariates"])
 
     def forward(self, X: Inputs, mask: Tensor | None = None, *, covariates: Values | None = None) -> Tensor:
@@ -88,6 +101,7 @@ class CoxNetwork(LightningModule):
         Args:
             X, mask, covariates: as in `features`.
         """
+        X = by_names(X, self._memory.input_names)
         scores = self.head(self.features(X, mask, covariates=covariates))
         return (
             scores
@@ -248,6 +262,51 @@ class CoxNetwork(LightningModule):
         with evaluating(self):
             return prediction_table(batches, score, None if times is None else self.baseline, times)
 
+    def export(self, times: Values, stratum: Values | None = None) -> nn.Module:
+        """A plain module for `torch.export`, TorchScript and ONNX, with scaling, calibration and baseline inside.
+
+        Args:
+            times: at which it gives survival.
+            stratum: whose curves it gives, if there were strata.
+
+        Returns:
+            A copy on the CPU, without the features that the head does not use. Called as `plain(x)`, with `mask` and
+            `covariates` if the module takes any, it gives the risk scores and `predict_survival`, or with competing
+            events `predict_incidence`. Any offset is taken as 0.
+
+        Raises:
+            ValueError: if a subclass has changed `features`, which the copy would not follow.
+
+        Examples:
+            >>> module = tl.lightning.CoxModule(8, encoder=tl.lightning.MLP([40, 8]), size=3)
+            >>> data = tl.lightning.SurvivalDataModule(X, outcome, val_fraction=0.3)
+            >>> pl.Trainer(max_epochs=2, barebones=True).fit(module, data)
+            >>> program = torch.export.export(module.export([0.5, 1]), (X[:4].float(),))
+            >>> [part.shape for part in program.module()(X[:4].float())]
+            [torch.Size([4]), torch.Size([4, 2])]
+        """
+        if type(self).features is not CoxNetwork.features:
+            raise ValueError(
+                f"export copies the encoder, and {type(self).__name__} changes `features`. Move that there."
+            )
+        if self._baseline.has_offset:
+            warn(EXPORTED_OFFSET)
+        head = self.head
+        means = head.mean if head.standardize else torch.zeros_like(head.weight)
+        score = _score_module(self._parts.network_share * head.coef, means, getattr(head, "limits", None))
+        start = self.linear_start
+        linear = None if start is None else _score_module(start.coef, start.centre, getattr(start, "limits", None))
+        network = nn.Identity() if self.encoder is None else self.encoder
+        return Exported(
+            Call(network, parameter_names(network), self.input_scaling),
+            score,
+            self.baseline,
+            times,
+            stratum,
+            0.0,
+            linear,
+        )
+
     def unpack_batch(self, batch: RawBatch) -> RawBatch:
         """Override this to turn your loader's batch into a dict with "x", "event", "time" and any further keys.
 
@@ -306,9 +365,11 @@ class CoxNetwork(LightningModule):
     def _build(self, width: int) -> None:
         self.hparams["in_features"] = width
         width += self.hparams["n_covariates"]
-        self.head = PinnedHead(width, self.hparams["standardize"])
-        if self.encoder is not None:
-            self.probe = nn.Parameter(torch.randn(width) / width)
+        imitates = self.hparams["size"] is not None
+        self.head = (ClippingHead if imitates else PinnedHead)(width, self.hparams["standardize"])
+        if self.encoder is not None:  # a probe that teaches is an ordinary dense head, and starts as nn.Linear does
+            start = nn.Linear(width, 1).weight.detach()[0] if imitates else torch.randn(width) / width
+            self.probe = nn.Parameter(start)
 
     def _width_of_data(self) -> int:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -322,7 +383,11 @@ class CoxNetwork(LightningModule):
         """The log-hazards that the baseline takes."""
         if offset is None and self._baseline.has_offset:
             warn(MISSING_OFFSET)
-        batch = Batch(as_tensors(X), mask=mask, covariates=aligned("covariates", covariates, index_of(X)))
+        batch = Batch(
+            as_tensors(by_names(X, self._memory.input_names)),
+            mask=mask,
+            covariates=aligned("covariates", covariates, index_of(X)),
+        )
         with evaluating(self):
             scores = self._parts.scores(batch)
         if scores.ndim > 1:
@@ -350,6 +415,14 @@ class CoxNetwork(LightningModule):
     def _calibrated_share(self, scored: Scored) -> float:
         """The network's share, once these validation rows have had their say."""
         return self._parts.network_share
+
+
+def parts_of(network: CoxNetwork) -> Parts:
+    return network._parts
+
+
+def _score_module(coef: Tensor, means: Tensor, limits: Tensor | None) -> LinearScore:
+    return LinearScore(to_numpy(coef), to_numpy(means), None if limits is None else to_numpy(limits), coef.dtype)
 
 
 def _transfer_all_but_float64(batch: Any, device: torch.device, dataloader_idx: int) -> Any:

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cox.memory import Encoded
 from .._deep.baseline_keeper import BaselineKeeper
 from .._deep.batches import Batch, offset_of, read_batch
 from .._deep.calibration import is_held_out
-from .._deep.cohort import FeatureCohort
-from .._deep.encoders import is_learning
-from .._deep.gradient import Encoded, evaluating
+from .._deep.cohort import FeatureCohort, of_living_units
+from .._deep.encoders import as_batch, is_learning
+from .._deep.gradient import evaluating
 from .._deep.passes import CohortPass
 from .._deep.patients import join_patients
 from .._inputs.checks import to_numpy
@@ -34,6 +35,8 @@ class Memory:
     has_learned: bool = False  # the encoder has been trained on the rows that the head is fitted on
     has_offset: bool = False  # in the batches
     has_warned: bool = False  # of overconfident curves
+    input_names: list[str] | None = None  # of the training frame's columns
+    input_layers: list[str] | None = None  # the encoder's layers that `input_lam` acts on
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ class Parts:
     def encoded(self, given: Any, may_repeat: bool = False) -> Encoded:
         """A linear start is an offset to the head."""
         batch = self.read(given, may_repeat=may_repeat)
-        features = self.module.features(batch.x, batch.mask, covariates=batch.covariates)
+        features = as_batch(self.module.features(batch.x, batch.mask, covariates=batch.covariates), len(batch.outcome))
         offset = offset_of(batch, len(batch.outcome))
         self.memory.has_offset = offset is not None
         if self.module.linear_start is not None:
@@ -113,6 +116,7 @@ class Parts:
     def cohort(self, batches: Iterable[Any]) -> FeatureCohort:
         with evaluating(self.module):
             features, rows = join_patients(list(map(self.encoded, batches)), self.is_distributed)
+        features = of_living_units(features) if self.is_learning else features
         return FeatureCohort(self.module.head, features, rows, self.module.hparams["ties"])
 
     def score_all(self, batches: Iterable[Any]) -> Scored:

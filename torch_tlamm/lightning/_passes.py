@@ -1,7 +1,8 @@
 """Passes over a Trainer's training and validation sets, apart from its loops but through the same batch hooks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ _BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 def is_distributed(trainer: Any) -> bool:
     """After spawned training, the Trainer in the main process still counts the ranks that are gone."""
     return trainer is not None and min(trainer.world_size, world_size()) > 1
+
+
+def unpacked(module: Any, batch: Any) -> Any:
+    """Return the batch as the module's `unpack_batch` gives it, if it has one."""
+    return module.unpack_batch(batch) if hasattr(module, "unpack_batch") else batch
 
 
 class Passes:
@@ -69,6 +75,13 @@ class Passes:
             )
             self._open["validation"][1].check_repeatable()
         return through_hooks(self._open["validation"][1].batches(), self.trainer, self.module)
+
+    def for_later(self) -> tuple[Callable[[], CohortPass], Callable[[], CohortPass] | None] | None:
+        """Return what opens the training and the validation set again after the fit, without the batches kept here."""
+        if self.last is None:
+            return None
+        training = partial(CohortPass, self.last.loader, most_batches=self.last.most_batches)
+        return training, None if self.validation_loader is None else partial(CohortPass, self.validation_loader)
 
     def close(self) -> None:
         """Let go of any batches that were kept."""
@@ -119,14 +132,16 @@ def _not_training(trainer: Any) -> Iterator[None]:
 def _transferred(batch: Any, trainer: Any, module: Any) -> Any:
     """A hook may change its batch in place, so it gets a copy."""
     batch = map_inputs(Tensor.clone if _has_batch_hooks(trainer, module) else Tensor.detach, batch)
-    holder = trainer.datamodule if _overrides(trainer.datamodule, _BATCH_HOOKS[0]) else module
+    holder = trainer.datamodule if overrides(trainer.datamodule, _BATCH_HOOKS[0]) else module
     batch = holder.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
     return trainer.strategy.batch_to_device(batch, module.device)
 
 
 def _has_batch_hooks(trainer: Any, module: Any) -> bool:
-    return any(_overrides(holder, hook) for holder in (module, trainer.datamodule) for hook in _BATCH_HOOKS)
+    return any(overrides(holder, hook) for holder in (module, trainer.datamodule) for hook in _BATCH_HOOKS)
 
 
-def _overrides(holder: Any, hook: str) -> bool:
-    return holder is not None and not str(getattr(getattr(holder, hook), "__module__", "")).endswith("core.hooks")
+def overrides(holder: Any, hook: str) -> bool:
+    return holder is not None and not str(getattr(getattr(holder, hook), "__module__", "")).endswith(
+        ("core.hooks", "core.module")
+    )

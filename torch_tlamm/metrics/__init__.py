@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._calibration import calibration_slope
 from ._concordance import concordance_index, uno_concordance_index
+from ._log_rank import log_rank
 from ._support import support_recovery
 from ._time_dependent import brier_score, integrated_brier_score, time_dependent_auc
 
@@ -32,6 +33,7 @@ __all__ = [
     "calibration_slope",
     "concordance_index",
     "integrated_brier_score",
+    "log_rank",
     "support_recovery",
     "time_dependent_auc",
     "uno_concordance_index",
