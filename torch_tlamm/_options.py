@@ -43,6 +43,9 @@ OUTCOME_OPTIONS = {
     "event": Option("the column that says whether follow-up ended in an event"),
     "event_value": Option("the values that mean an event; any other means censored", list),
     "competing_value": Option("the values that mean another cause, which rules the event out (Fine-Gray)", list),
+    "censoring_groups": Option(
+        "with --competing-value, a column of groups whose follow-up differs; it stays a feature"
+    ),
     "start": Option("the column of entry times, for start-stop rows"),
     "strata": Option("the column of stratum labels"),
     "weight": Option("the column of case weights"),

@@ -221,6 +221,7 @@ def test_fit_head_is_fit_cv_on_each_subjects_features_and_calibrates():
         model.predict_survival(features, TIMES)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "On 200 subjects")
         model.recalibrate(features[VAL], OUTCOME[VAL]).predict_survival(features, TIMES)
         assert_is_calibrated(tl.fit_head(network, shuffled, loader(VAL)).predict_survival(features[VAL], TIMES))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs.checks import Array, listing
 from .._inputs.features import frame_names, is_frame
+from .._inputs.labels import SampleIds
 from .._inputs.types import Features, Values
 from .._matrix.choose import open_matrix
 
@@ -56,11 +57,14 @@ def _items(argument: str, chosen: Any, width: int) -> list[Any]:
 
 
 def take_features(X: Features, index: Array) -> Any:
-    """A small, dense X of some features, with their names if they have any. Factors come as their dummies."""
+    """A small, dense X of some features, with their names and row labels if any. Factors come as their dummies."""
     matrix = open_matrix(X)
     values = matrix.columns(index).T.astype(np.float64)
     if matrix.names is None:
         return values
     import pandas as pd
 
-    return pd.DataFrame(values, columns=[matrix.names[j] for j in index])
+    labels = matrix.labels
+    return pd.DataFrame(
+        values, labels.tolist() if isinstance(labels, SampleIds) else labels, [matrix.names[j] for j in index]
+    )

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 
 from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
 from .._inputs.checks import finite_vector, listing, to_numpy
 from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
 from .._matrix.sharded import ColumnShard
+from .._model.causes import CauseModels
 from .._model.model import CoxModel
+from .._selection.causes import fit_causes
 from .._selection.cv import fit_cv
 from .._selection.folds import Folds, assign_folds
 from .._selection.keywords import checks_keywords
+from .causes import EVENT, chosen_cause, fit_both_causes, require_competing
 from .columns import ColumnChoice, find_features, take_features
 from .evaluation import Evaluation
 from .procedure import FoldFitter, fit_clinical
@@ -24,12 +28,13 @@ from .study import Study
 def evaluate(
     X: Features,
     outcome: Outcome,
-    method: Callable[..., CoxModel] | CoxModel = fit_cv,
+    method: Callable[..., CoxModel | CauseModels] | CoxModel | CauseModels = fit_cv,
     *,
     folds: Folds = 5,
     groups: Values | None = None,
     times: Values | None = None,
     clinical: ColumnChoice | None = None,
+    cause: Hashable | None = None,
     seed: int = 0,
     progress: bool = True,
     **options: Forwarded,
@@ -39,12 +44,15 @@ def evaluate(
     Args:
         X, outcome: as in `fit`.
         method: a fit such as `fit_cv`, `fit_signature` or `fit_ic`, or any function from training rows' X and outcome
-            to a `CoxModel`. Or else a fitted model, for which X and outcome are a validation cohort.
+            to a `CoxModel`. Or else a fitted model, for which X and outcome are a validation cohort. For an outcome
+            with competing events, it may also be `fit_causes` or its `CauseModels`, which are scored by their
+            incidence.
         folds, groups: the outer folds, as in `fit_cv`. Subjects and groups stay whole, and count once in the intervals.
         times: for the AUC, Brier score and calibration. By default the quartiles of the event times.
         clinical: the names or positions of the columns that the clinic already knows. A Cox model of those alone is
             fitted on the same folds, and the result says how much the method gains on it. This does not change the
             method, so to keep those columns in its model, also give them a `penalty_factor` of 0.
+        cause: which of some `CauseModels`' causes is the outcome's event. By default it is the first.
         seed: decides the folds and the interval's resampling, and goes to a method that takes one.
         progress, options: go to the method.
 
@@ -67,13 +75,21 @@ def evaluate(
     groups = None if groups is None else to_numpy(by_rows_of(outcome, "groups", groups))
     study = Study.of(outcome, offset, times, groups, seed)
     known = None if clinical is None else take_features(X, find_features("clinical", clinical, X))
-    is_fitted = isinstance(method, CoxModel)
+    is_fitted = isinstance(method, CoxModel | CauseModels)
     assigned = None if is_fitted and known is None else assign_folds(outcome, folds, groups, seed)
     by_row = {"offset": offset, "groups": groups}
+    if is_fitted and options:
+        raise TypeError(f"A fitted model is not fitted again, so it takes no {listing(list(options))}.")
     if isinstance(method, CoxModel):
-        if options:
-            raise TypeError(f"A fitted model is not fitted again, so it takes no {listing(list(options))}.")
         result, predicted = study.validate(method, X)
+    elif isinstance(method, CauseModels):
+        require_competing(outcome)
+        result, predicted = study.of_causes([method], chosen_cause(method, cause), X, None)
+    elif getattr(method, "func", method) is fit_causes:
+        require_competing(outcome)
+        both = partial(fit_both_causes, **getattr(method, "keywords", {}))
+        procedure = FoldFitter(both, by_row, {"progress": progress}, options | {"progress": False})
+        result, predicted = study.of_causes(procedure.fit_folds(X, outcome, assigned), EVENT, X, assigned)
     else:
         procedure = FoldFitter(method, by_row, {"seed": seed, "progress": progress}, options)
         result, predicted = study.cross_validate(procedure, X, assigned)

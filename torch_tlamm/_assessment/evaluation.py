@@ -182,7 +182,7 @@ def calibration_table(survival: Array, outcome: Outcome, times: Array) -> "pd.Da
 
     mass = mass_of(outcome)
     count = min(max(int(np.count_nonzero(mass)) // _LEAST_GROUP, 1), _RISK_GROUPS)
-    event, ends, _, _, _, _, competing = columns_of(outcome)
+    event, ends, _, _, _, _, competing = columns_of(outcome)[:7]
     is_censored = ~event if competing is None else ~event & ~competing
     rows = []
     for time, predicted in zip(times, survival.T, strict=True):

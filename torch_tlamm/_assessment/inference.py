@@ -17,9 +17,9 @@ from .._selection.single import like_fit
 from .._solver.problem import Options, make_problem
 from .._warnings import warn
 from .columns import ColumnChoice, find_features
-from .debiasing import debias
-from .splitting import search_by_splitting
-from .wald import Inferences, Study, fit_plainly, is_narrow, wald
+from .debiasing import Debiasing
+from .search import search
+from .wald import Inferences, Question, fit_plainly, is_narrow, wald
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ _NOTES = {
         "They assume that few features matter. Where dozens do, they are too near zero."
     ),
     "named": "Each interval and p-value is for its feature alone, not corrected for the number of features.",
-    "picked": "The intervals and p-values allow for the search among all features.",
+    "picked": "The intervals and p-values allow for the search among all features, of which few are assumed to matter.",
 }
 
 
@@ -53,9 +53,9 @@ def infer(
 ) -> pd.DataFrame:
     """Effects with confidence intervals and p-values, each adjusted for all the other features.
 
-    Features that are named get the debiased estimate: a sparse fit, corrected by one Newton step. Otherwise, half of
-    the subjects pick features and the other half test them, over many random splits. With 20 events or more for each
-    feature, neither is needed, and the estimates are those of the unpenalised Cox model.
+    Features that are named get the debiased estimate: a sparse fit, corrected by one Newton step. Otherwise the
+    features that this fit selects get it, with Bonferroni's correction for all that were searched. With 20 events or
+    more for each feature, neither is needed, and the estimates are those of the unpenalised Cox model.
 
     Args:
         X, outcome: as in `fit`. Strata, weights and start-stop rows are allowed for. The errors are robust with
@@ -64,15 +64,15 @@ def infer(
             that a fit selected: their intervals would be invalid. By default the data picks them.
         level: of the intervals.
         clusters: a label for each row, such as a family. Rows that share one may be dependent.
-        n_splits: how many times the subjects are split, when the data picks the features.
+        n_splits: how many random halves of the subjects give "picked", when the data picks the features.
         seed: decides the folds and the splits.
         device, progress, options: as in `fit_cv`. Columns with a `penalty_factor` of 0 are always adjusted for.
 
     Returns:
         A data frame with a row for each feature, and the columns "coef", "se", "lower", "upper" and "p", on the
         log-hazard scale. Its index has X's column names, or else positions. Features that the data picks come
-        strongest first. Their "p" and their intervals allow for the search, and "picked" is the share of the splits
-        that picked them.
+        strongest first. Their "p" and their intervals allow for the search, and "picked" is the share of the halves
+        in which the Lasso picks them. A flag with almost no events has NaN, with a warning.
 
     Raises:
         ValueError: if a named feature is constant, or cannot be told apart from the others.
@@ -89,29 +89,29 @@ def infer(
     clusters = None if clusters is None else to_numpy(by_rows_of(problem.outcome, "clusters", clusters))
     matrix = problem.matrix if problem.matrix.coding is None else open_matrix(X, device)  # with its dummies as they are
     given: dict[str, Any] = {**options, "offset": problem.offset, "device": device}
-    study = Study(X, matrix, problem, clusters, given, seed, progress)
-    _check_size(study)
+    question = Question(X, matrix, problem, clusters, given, seed, progress)
+    _check_size(question)
     named = None if features is None else find_features("features", features, X)
     if named is not None:
-        study.refuse_unusable(named)
-    plain = fit_plainly(study, study.usable, problem.outcome) if is_narrow(study) else None
+        question.refuse_unusable(named)
+    plain = fit_plainly(question, question.usable, problem.outcome) if is_narrow(question) else None
     notes = ["plain"] * (plain is not None)
     if named is not None:
-        found = wald(debias(study, named) if plain is None else plain.at(named), level)
+        found = wald(Debiasing(question, named).effects(named) if plain is None else plain.at(named), level)
         notes += ["debiased"] * (plain is None) + ["named"]
     elif plain is not None:
-        found = wald(plain.at(study.searched), level, n_tests=len(study.searched)).strongest_first()
+        found = wald(plain.at(question.searched), level, n_tests=len(question.searched)).strongest_first()
     else:
-        found = search_by_splitting(study, level, count("n_splits", n_splits)).strongest_first()
+        found = search(question, level, count("n_splits", n_splits)).strongest_first()
     return _table(found, matrix.names, [_NOTES[name] for name in notes + ["picked"] * (named is None)])
 
 
-def _check_size(study: Study) -> None:
-    outcome = study.problem.outcome
-    n_units = len(np.unique(independent_units(outcome, study.clusters)[study.problem.sets.rows]))
+def _check_size(question: Question) -> None:
+    outcome = question.problem.outcome
+    n_units = len(np.unique(independent_units(outcome, question.clusters)[question.problem.sets.rows]))
     if n_units < 2:
         raise ValueError("All rows are in one cluster. Robust errors compare clusters, and need dozens of them.")
-    if study.is_robust and n_units < _FEW_CLUSTERS:
+    if question.is_robust and n_units < _FEW_CLUSTERS:
         warn(f"With only {n_units} clusters, robust errors tend to be too small. Consider the clusters as strata.")
     if outcome.n_events < _LEAST_EVENTS:
         warn(f"With only {outcome.n_events} events, the intervals and p-values are rough.")

@@ -11,6 +11,7 @@ import numpy as np
 from .._cox.outcome import Outcome, restricted
 from .._inputs.checks import Array
 from .._inputs.features import select_rows
+from .._model.causes import CauseModels
 from .._model.model import CoxModel
 from .._progress import Bar
 from .._selection.auto import fit_auto
@@ -19,6 +20,7 @@ from .._selection.ic import fit_ic
 from .._selection.signature import fit_signature
 from .._selection.single import fit
 from .._warnings import ConvergenceWarning, EmptyModelWarning, collected, muted, warn
+from .causes import fit_both_causes
 
 _EVENTS_A_COLUMN = 5  # with fewer, an unpenalised model of the clinical columns would be too easy to beat
 _RIDGE_LAMS = np.geomspace(100, 0.001, 21)  # on standardised columns, from almost no model to almost no penalty
@@ -58,7 +60,7 @@ class FoldFitter:
         )
         self.takes_weights |= getattr(method, "ignores_weightless_rows", False)
 
-    def fit_folds(self, X: Any, outcome: Outcome, assigned: Array) -> list[CoxModel]:
+    def fit_folds(self, X: Any, outcome: Outcome, assigned: Any) -> list[Any]:
         n_folds = assigned.max() + 1
         models = []
         with once_each(n_folds), Bar(self.label) as bar:
@@ -67,13 +69,13 @@ class FoldFitter:
                 bar.advance(1, n_folds)
         return models
 
-    def _fit(self, X: Any, outcome: Outcome, training: Array) -> CoxModel:
+    def _fit(self, X: Any, outcome: Outcome, training: Array) -> CoxModel | CauseModels:
         if self.takes_weights:
             model = self.method(X, restricted(outcome, training), **self.by_row, **self.options)
         else:
             by_row = {name: values[training] for name, values in self.by_row.items()}
             model = self.method(select_rows(X, training.nonzero()[0]), outcome[training], **by_row, **self.options)
-        if not isinstance(model, CoxModel):
+        if not isinstance(model, CauseModels if getattr(self.method, "func", None) is fit_both_causes else CoxModel):
             raise TypeError(f"method must give a CoxModel, but gave {type(model).__name__}.")
         return model
 

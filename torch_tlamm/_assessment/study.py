@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._cox.baseline import BaselineHazard, all_event_times, event_free, query_times
-from .._cox.outcome import Outcome, columns_of, mass_of, restricted
+from .._cox.baseline import BaselineHazard, all_event_times, check_question, event_free, query_times
+from .._cox.outcome import Outcome, columns_of, has_competing, mass_of, restricted
 from .._cox.units import independent_units
 from .._inputs.checks import Array, label_text, listing, to_numpy, to_tensor
 from .._inputs.types import Features, Values
 from .._model import wild
+from .._model.causes import CauseModels
 from .._model.drift import warn_if_in_another_unit
 from .._model.model import CoxModel, estimate_of
 from .._model.predictor import with_known_levels
 from .._warnings import muted, warn
 from ..metrics import time_dependent_auc
 from ..metrics._censoring import observed_at
+from .causes import scores_and_curves
 from .evaluation import Evaluation, Predictions, accuracy_by_time, calibration_table, default_times
 from .procedure import FoldFitter
 from .resampling import Resampling, agreement_of, widening_for
 
 _SAME_MEAN = 1e-4  # standard deviations of the scores
 _FEW_WITHOUT_BASELINE = 0.1  # of the rows
-_FEW_WILD = 0.05  # of the rows. More are a cohort on another scale, whose ranking must stay
 
 
 def is_training_data(model: CoxModel, X: Features, outcome: Outcome) -> bool:
@@ -111,6 +113,22 @@ class Study:
         predicted = self.without_baseline(predicted, ~has_baseline[own])
         return self.report(models, predicted, assigned), predicted
 
+    def of_causes(
+        self, fitted: list[CauseModels], cause: Hashable, X: Any, assigned: Array | None
+    ) -> tuple[Evaluation, Predictions]:
+        """For one set of cause-specific models, or for each fold's."""
+        outcome = self.outcome
+        folds = np.zeros(len(outcome), np.intp) if assigned is None else assigned
+        parts = [scores_and_curves(each, cause, X, outcome, self.times, self.offset) for each in fitted]
+        scores, curves = map(np.array, zip(*parts, strict=True))
+        seen = [outcome if assigned is None else restricted(outcome, folds != k) for k in range(len(fitted))]
+        null = np.array([observed_at(each, self.times) for each in seen])[folds]
+        own = (folds, np.arange(len(folds)))
+        widening = 1.0 if assigned is None else widening_for(agreement_of(scores))
+        centred = scores - scores.mean(1, keepdims=True)
+        predicted = Predictions(centred[own], curves[own], null, np.zeros(len(folds), bool), widening)
+        return self.report([each[cause] for each in fitted], predicted, assigned), predicted
+
     def without_baseline(self, predicted: Predictions, flags: Array) -> Predictions:
         """Return them as they may be scored, where the flagged rows' strata had no training rows in their fold."""
         flags = flags & (mass_of(self.outcome) > 0)
@@ -123,6 +141,11 @@ class Study:
 
     def _warn_of_differences(self, model: CoxModel) -> None:
         warn_if_in_another_unit(model.baseline, self.outcome)
+        if has_competing(self.outcome) and not model.baseline.has_competing:
+            warn(
+                "The model was fitted without competing events, or with them as censored, so its curves overstate the "
+                "risk here. Pass all of fit_causes' models, or a Fine-Gray model."
+            )
         if model.baseline.has_competing and self.outcome.competing is None:
             warn(
                 "The model was fitted with competing events, and this outcome marks none. If there are any, they count "
@@ -142,7 +165,7 @@ class Study:
             raise ValueError(f"X has {len(scores)} rows but the outcome has {len(outcome)}.")
         ends = estimate_of(model).score_range or (-np.inf, np.inf)
         is_wild = wild.is_wild(scores, *ends)
-        is_wild &= is_wild.mean() <= _FEW_WILD
+        is_wild &= is_wild.mean() <= wild.FEW
         scores = np.where(is_wild, scores.clip(*ends), scores)  # `predict` has warned of them
         if self.offset is not None:
             scores = scores + self.offset
@@ -154,6 +177,7 @@ class Study:
         known = knows_stratum(model.baseline, outcome)
         if len(self.times) and known.any():
             strata = None if model.baseline.strata is None or outcome.strata is None else outcome.strata[known]
+            check_question(model.baseline, strata, int(known.sum()), self.times if training is None else ())
             curves[known] = event_free(model.baseline, scores[known], self.times, strata)
         centre = np.average(scores, weights=mass_of(outcome) * (1 if training is None else training))
         return Predictions(scores - centre, curves, null, is_wild)

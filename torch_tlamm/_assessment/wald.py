@@ -1,4 +1,4 @@
-"""What both ways of inference share: the study, unpenalised fits with their errors, and Wald intervals."""
+"""What all ways of inference share: the question, unpenalised fits with their errors, and Wald intervals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,7 +49,7 @@ class Inferences(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
+class Question:
     X: Features
     matrix: Matrix  # for reading X's own columns
     problem: Problem
@@ -104,22 +104,22 @@ class Study:
             )
 
 
-def is_narrow(study: Study) -> bool:
-    return len(study.usable) <= min(study.effective_events / _EVENTS_A_FEATURE, MAX_NEWTON)
+def is_narrow(question: Question) -> bool:
+    return len(question.usable) <= min(question.effective_events / _EVENTS_A_FEATURE, MAX_NEWTON)
 
 
-def fit_plainly(study: Study, index: Array, outcome: Outcome) -> Effects | None:
+def fit_plainly(question: Question, index: Array, outcome: Outcome) -> Effects | None:
     """The unpenalised model of some features, on the rows that have weight. None without a finite, unique answer."""
-    columns = study.columns(index)
-    ties = study.problem.settings.ties
-    offset = study.problem.offset
+    columns = question.columns(index)
+    ties = question.problem.settings.ties
+    offset = question.problem.offset
     with muted():  # the result says whether it failed
         model = fit(columns.T, outcome, 0, ties=ties, offset=offset, tol=_TOLERANCE, progress=False)
     if model.status != "converged":
         return None
     coef = to_numpy(model.coef)
     found = Residuals(outcome, ties, coef @ columns + offset, columns)
-    variances = (found.sandwich(study.clusters) if study.is_robust else found.covariance()).diagonal()
+    variances = (found.sandwich(question.clusters) if question.is_robust else found.covariance()).diagonal()
     return None if np.isnan(variances).any() else Effects(index, coef, np.sqrt(variances))
 
 

@@ -9,7 +9,7 @@ from .._tables.cohort import read_cohort_for
 from .._tables.spec import TableSpec
 from . import figures, report
 from .findings import Findings, horizons_for
-from .models import features_for, open_model, parse_times, reading_settings, warn_if_beyond_follow_up
+from .models import features_for, open_model, parse_times, reading_settings, warn_if_very_early
 from .outputs import refuse_earlier, settings_used, staged_folder
 
 _RECALIBRATED = "recalibrated.pt"
@@ -37,7 +37,7 @@ def run(settings: dict[str, Any]) -> None:
         X = features_for(model, recipe, cohort, settings)
         print(*cohort.notes, *cohort.understood, sep="\n", flush=True)
         times = horizons_for(cohort, times)
-        warn_if_beyond_follow_up(model, times)
+        warn_if_very_early(model, times)
         covariates = recipe["covariates"] if len(recipe["covariates"]) < len(model.support) else []
         options: dict[str, Any] = {"offset": cohort.offset, "groups": cohort.patients, "clinical": covariates or None}
         evaluation = evaluate(

@@ -14,8 +14,11 @@ from ..lightning import CoxModule, SurvivalDataModule
 from ..lightning._namespaces import namespace_of
 
 
-def parse_experiment(words: list[str]) -> Any:
-    """Return the `LightningCLI`, with its module, data module and Trainer made, and nothing run."""
+def parse_experiment(words: list[str], of_cox_module: list[str]) -> Any:
+    """Return the `LightningCLI`, with its module, data module and Trainer made, and nothing run.
+
+    `of_cox_module` are further flags, for the default module alone.
+    """
     model, data = (_class_path(words, part) for part in ("model", "data"))
     if (model or data) and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # where a script's own modules would be found
@@ -42,7 +45,7 @@ def parse_experiment(words: list[str]) -> Any:
         SurvivalDataModule if data is None else namespace.LightningDataModule,
         subclass_mode_model=model is not None,
         subclass_mode_data=data is not None,
-        args=words,
+        args=words + of_cox_module * (model is None),
         run=False,
         seed_everything_default=0,
         auto_configure_optimizers=False,

@@ -269,7 +269,7 @@ class Findings:
         if self.effects is not None:
             sentences.append(
                 "Intervals are from the unpenalised model if there were 20 events for each feature. Otherwise they are "
-                "from the debiased estimate for covariates, and from repeated sample splitting for other features."
+                "from the debiased estimate, with Bonferroni's correction for features that the data chose."
             )
         return " ".join([*filter(None, sentences), f"The analysis used torch_tlamm {__version__}."])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._cox.baseline import all_event_times
 from .._genotypes import scoring
-from .._inputs.checks import label_text, listing
+from .._inputs.checks import listing
 from .._inputs.coding import Coded, feature_names, names_and_sources
 from .._model.model import CoxModel, estimate_of, load
 from .._tables.cohort import RECIPE_VERSION, Cohort, NewRows, read_recipe
@@ -72,13 +72,8 @@ def parse_times(words: list[str], flag: str = "--times") -> list[float]:
     return times
 
 
-def warn_if_beyond_follow_up(model: CoxModel, times: Sequence[float]) -> None:
+def warn_if_very_early(model: CoxModel, times: Sequence[float]) -> None:
     last = all_event_times(model.baseline)[-1]
-    if late := [label_text(time) for time in times if time > last]:
-        warn(
-            f"Time {listing(late)} is beyond the last event in the model's follow-up, at {last:.6g}, so survival there "
-            "is only carried forward. Check that the times are in the fit's units."
-        )
     middle = float(np.median(all_event_times(model.baseline)))
     if 0 < max(times, default=0) < min(middle / 4, last * _EARLY):
         warn(

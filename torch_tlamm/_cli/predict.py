@@ -10,7 +10,7 @@ from .._cox.baseline import curve_name
 from .._inputs.checks import label_text, to_numpy
 from .._tables.cohort import read_new_rows
 from .._tables.spec import TableSpec
-from .models import features_for, open_model, parse_times, reading_settings, warn_if_beyond_follow_up
+from .models import features_for, open_model, parse_times, reading_settings, warn_if_very_early
 from .outputs import refuse_earlier, refuse_unwritable, write_csv
 
 
@@ -35,7 +35,7 @@ def run(settings: dict[str, Any]) -> None:
         sep="\n",
         file=sys.stderr,
     )
-    warn_if_beyond_follow_up(model, times + horizons)
+    warn_if_very_early(model, times + horizons)
     known: dict[str, Any] = {"strata": rows.strata, "offset": rows.offset}
     given = rows.given if given_column else given
     columns = {"risk_score": model.predict(X)}

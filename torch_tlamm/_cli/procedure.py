@@ -23,7 +23,7 @@ from .._tables.keeping import blocks_by_pattern, read_groups
 from .._warnings import ConvergenceWarning, muted
 
 _BEYOND = 6  # lams past the chosen one in a plotted path
-_MOST_TO_SPLIT = 20_000_000  # cells of X; beyond, fifty more paths would take longer than all the rest
+_MOST_TO_SEARCH = 20_000_000  # cells of X; beyond, the passes for each feature would take longer than all the rest
 
 
 def features_of(cohort: Cohort | NewRows) -> Any:
@@ -88,11 +88,11 @@ class Procedure:
             "seed": self.settings["seed"],
         }
         parts = []
-        with muted():  # the fit has given them
+        with muted(ConvergenceWarning):  # the fit has given them
             if cohort.is_covariate.any():
                 parts.append(infer(self.X, cohort.outcome, cohort.is_covariate, **options).assign(named=True))
-            if not cohort.is_covariate.all() and math.prod(cohort.X.shape) <= _MOST_TO_SPLIT:
-                picked = infer(self.X, cohort.outcome, **options).assign(named=False)
+            if not cohort.is_covariate.all() and math.prod(cohort.X.shape) <= _MOST_TO_SEARCH:
+                picked = infer(self.X, cohort.outcome, n_splits=1, **options).assign(named=False)
                 parts.append(picked[~picked.index.isin(np.array(cohort.names)[cohort.is_covariate])])
         return pd.concat(parts) if parts else None
 

@@ -38,7 +38,8 @@ class _Provenance(Callback):
 def run(words: list[str]) -> None:
     warnings.filterwarnings("ignore", ".*args parameter is intended to run from within Python.*")
     try:
-        experiment = parse_experiment(words)
+        sets_lam = any(word.startswith("--model.lam") for word in words) and "--model.size" not in " ".join(words)
+        experiment = parse_experiment(words, ["--model.size=null"] * sets_lam)  # a flag overrides a config's other way
         (_train if experiment.config["folds"] is None else _study)(experiment)
     except Exception as error:
         if type(error).__name__ == "MisconfigurationException":  # of either namespace

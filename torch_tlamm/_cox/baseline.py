@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -36,6 +38,7 @@ from .outcome import (
     by_rows_of,
     columns_of,
     has_competing,
+    mass_of,
     require_outcome,
     risk_sets_of,
     strata_labels_of,
@@ -44,7 +47,9 @@ from .outcome import (
 from .risk_sets import TIES
 from .times import on_the_grid_of
 
-_FORMAT_VERSION = 2  # format 1 has no slope, errors or competing events
+_FORMAT_VERSION = 3  # format 1 has no slope, errors or competing events, and format 2 no follow-up
+_SAME_TIME = 1e-6  # relative, as float32 and float64 differ
+_KNOTS_A_UNIT = 64  # of the log-hazard, between which a cubic gives the mean to nine digits
 _BLOCK_ELEMENTS = 1 << 22  # of curves that are integrated at once
 _NO_SURVIVAL = (
     "A Fine-Gray model gives no survival, and so no median or mean: it says how likely one cause is, and one minus "
@@ -59,7 +64,8 @@ _GIVEN_WITH_COMPETING = (
 class BaselineHazard:
     """The cumulative hazard of each stratum, estimated from the loss's own risk sets as R's `survfit` does.
 
-    Survival is exp(-cumulative hazard): 1 before the first event, and level after the last. Results are tensors on
+    Survival is exp(-cumulative hazard): 1 before the first event, and level after the last. A time at which no
+    training row was followed gets a warning. Results are tensors on
     the device of the log-hazards that they are asked for.
 
     Args:
@@ -84,6 +90,7 @@ class BaselineHazard:
 
     slope = 1.0
     has_competing = False
+    _follow_up: Array | None = None  # (strata, 2): the first entry and the last time at risk
     _errors: CurveErrors | None = None  # of its calibration, with the log-hazard as the only feature
 
     def __init__(self, log_hazard: Values, outcome: Outcome, ties: Ties = "efron") -> None:
@@ -108,6 +115,11 @@ class BaselineHazard:
             last = np.append(times[1:] != times[:-1], True)[: len(times)]
             self._times.append(times[last].astype(np.float64 if times.dtype.kind == "f" else np.int64))
             self._logs.append(np.append(-np.inf, np.logaddexp.accumulate(log_jumps[begin:end][::-1])[last]))
+        follow_up = follow_up_of(outcome)
+        seen = np.flatnonzero(np.isfinite(follow_up[:, 1]))  # a stratum whose rows have no weight is as if absent
+        self._follow_up = follow_up[seen]
+        self._times, self._logs = ([each[code] for code in seen] for each in (self._times, self._logs))
+        self._labels = None if labels is None else labels[seen].tolist()
 
     @property
     def strata(self) -> list[Any] | None:
@@ -144,7 +156,7 @@ class BaselineHazard:
                 the start of follow-up.
         """
         require_survival(self)
-        return like(np.exp(-cumulative_hazards(self, log_hazard, times, strata, given)), log_hazard)
+        return like(np.exp(-cumulative_hazards(self, log_hazard, times, strata, given, checks=True)), log_hazard)
 
     def incidence(
         self, log_hazard: Values, times: Values, strata: Values | None = None, *, given: float | Values | None = None
@@ -156,7 +168,7 @@ class BaselineHazard:
         """
         if given is not None and self.has_competing:
             warn(_GIVEN_WITH_COMPETING)
-        return like(-np.expm1(-cumulative_hazards(self, log_hazard, times, strata, given)), log_hazard)
+        return like(-np.expm1(-cumulative_hazards(self, log_hazard, times, strata, given, checks=True)), log_hazard)
 
     def median(
         self, log_hazard: Values, strata: Values | None = None, *, given: float | Values | None = None
@@ -171,9 +183,10 @@ class BaselineHazard:
         wanted = np.logaddexp(math.log(math.log(2)) - eta, log_past)
         wanted = np.maximum(wanted, np.nextafter(log_past, np.inf))
         result = np.empty(len(eta))
-        for code in np.unique(codes):
-            steps = self._logs[code][1:].searchsorted(wanted[codes == code])
-            result[codes == code] = np.append(self._times[code], np.inf)[steps]
+        self._check_question(codes, given)
+        for code, rows in rows_by_code(codes):
+            steps = self._logs[code][1:].searchsorted(wanted[rows])
+            result[rows] = np.append(self._times[code], np.inf)[steps]
         return like(result, log_hazard)
 
     def mean(
@@ -189,13 +202,12 @@ class BaselineHazard:
         horizon = number("horizon", horizon, 0)
         eta, codes, log_past = self._rows(log_hazard, strata, given)
         result = np.empty(len(eta))
-        for code in np.unique(codes):
-            steps = self._times[code][self._times[code] < horizon]
-            widths = np.diff(steps, prepend=0, append=horizon)
-            rows = np.flatnonzero(codes == code)
-            for part in np.array_split(rows, len(rows) * len(widths) // _BLOCK_ELEMENTS + 1):
-                accrued = _accrued(eta[part], log_past[part], self._logs[code][: len(widths)])
-                result[part] = np.exp(-accrued) @ widths
+        self._check_question(codes, horizon)
+        for code, rows in rows_by_code(codes):
+            widths = np.diff(self._times[code][self._times[code] < horizon], prepend=0, append=horizon)
+            for _, alike in rows_by_code(np.unique(log_past[rows], return_inverse=True)[1]):
+                part = rows[alike]
+                result[part] = _areas(eta[part], log_past[part[0]], self._logs[code][: len(widths)], widths)
         return like(result, log_hazard)
 
     def survival_along(
@@ -213,7 +225,7 @@ class BaselineHazard:
             given: a time that was survived, or one for each subject.
         """
         require_survival(self)
-        _, stop, start, strata, _, subject, _ = arguments_of(require_outcome(history))
+        _, stop, start, strata, _, subject, _ = arguments_of(require_outcome(history))[:7]
         eta = finite_vector("log_hazard", by_rows_of(history, "log_hazard", log_hazard), len(history))
         eta = self.slope * eta.astype(np.float64)
         times = query_times(times)
@@ -224,11 +236,11 @@ class BaselineHazard:
         goes_on = np.zeros(len(stop), dtype=bool)
         goes_on[order] = np.append(np.diff(owner[order]) != 0, True)
         codes = self._codes(strata, len(eta))
+        self._check_question(codes[goes_on], times)
         total = np.zeros((owner.max(initial=-1) + 1, len(times)))
         survived = None if given is None else given_times(given, len(total))
-        for code in np.unique(codes):
-            rows = codes == code
-            low = np.full(rows.sum(), -np.inf) if start is None else self._log_hazard_by(code, start[rows])
+        for code, rows in rows_by_code(codes):
+            low = np.full(len(rows), -np.inf) if start is None else self._log_hazard_by(code, start[rows])
             if survived is not None:
                 low = np.maximum(low, self._log_hazard_by(code, survived[owner[rows]]))
             high = np.where(goes_on[rows], np.inf, self._log_hazard_by(code, stop[rows]))
@@ -241,7 +253,8 @@ class BaselineHazard:
         tables = {"times": list(map(to_tensor, self._times)), "logs": list(map(to_tensor, self._logs))}
         errors = None if self._errors is None else self._errors.state_dict()
         facts = {"strata": self._labels, "slope": self.slope, "has_competing": self.has_competing, "errors": errors}
-        return {"version": _FORMAT_VERSION, **facts, **tables}
+        follow_up = None if self._follow_up is None else to_tensor(self._follow_up)
+        return {"version": _FORMAT_VERSION, **facts, **tables, "follow_up": follow_up}
 
     @classmethod
     def from_state_dict(cls, state: State) -> BaselineHazard:
@@ -255,7 +268,10 @@ class BaselineHazard:
                 f"This baseline has format {state['version']}, newer than this release. Upgrade torch_tlamm."
             )
         times, logs = (list(map(to_numpy, state[name])) for name in ("times", "logs"))
-        baseline = from_steps(state["strata"], times, logs, state.get("slope", 1.0), state.get("has_competing", False))
+        follow_up = None if state.get("follow_up") is None else to_numpy(state["follow_up"])
+        baseline = from_steps(
+            state["strata"], times, logs, state.get("slope", 1.0), state.get("has_competing", False), follow_up
+        )
         return with_errors(baseline, CurveErrors.from_state_dict(state.get("errors")))
 
     def _rows(
@@ -268,13 +284,40 @@ class BaselineHazard:
         log_past = np.full(len(eta), -np.inf)
         if given is not None:
             survived = given_times(aligned("given", given, labels, "log_hazard"), len(eta))
-            for code in np.unique(codes):
-                log_past[codes == code] = self._log_hazard_by(code, survived[codes == code])
+            for code, rows in rows_by_code(codes):
+                log_past[rows] = self._log_hazard_by(code, survived[rows])
         return eta, codes, log_past
+
+    def _check_question(self, codes: Array, times: Any) -> None:
+        """Warn where the training rows say nothing of these strata at these times."""
+        if times is None or not len(codes) or not len(times := query_times(times)):
+            return
+        used = np.unique(codes)
+        last_events = np.array([self._times[code].max(initial=-1) for code in used], dtype=np.float64)
+        if self._labels is not None and len(idle := used[last_events < 0]):
+            warn(f"The strata {listing([self._labels[code] for code in idle])} had no event, so their survival is 1.")
+        first, last = (0 * last_events, last_events) if self._follow_up is None else self._follow_up[used].T
+        where = "" if self._labels is None else f" in the stratum {self._labels[used[last.argmin()]]}"
+        if len(late := times[times > last.min() * (1 + _SAME_TIME)]):
+            warn(
+                f"Time {label_text(late.min().item())} is beyond the model's follow-up{where}, which ends at "
+                f"{last.min():.6g}, so survival there is only carried forward. Check that the times are in the fit's "
+                "units."
+            )
+        if 0 < times.max() <= first.max():
+            warn(
+                f"Time {label_text(times.max().item())} is before anyone entered the study, at {first.max():.6g}, so "
+                "no hazard is known there. Times are on the scale of start: on the age scale, ask for an age, and pass "
+                "today's as given."
+            )
 
     def _log_hazard_by(self, code: int, times: Array) -> Array:
         steps = self._times[code]
         return self._logs[code][steps.searchsorted(on_the_grid_of(steps, times), "right")]
+
+    @cached_property
+    def _code_by_label(self) -> dict[Any, int]:
+        return {label: code for code, label in enumerate(self._labels or ())}
 
     def _codes(self, strata: Any, rows: int) -> Array:
         if self._labels is None:
@@ -283,7 +326,7 @@ class BaselineHazard:
             return np.zeros(rows, dtype=np.intp)
         if strata is None:
             raise ValueError(f"The model is stratified, so pass the strata: {listing(self._labels)}.")
-        known = {label: code for code, label in enumerate(self._labels)}
+        known = self._code_by_label
         is_one = np.isscalar(strata) or (isinstance(strata, tuple) and label_text(strata) in known)
         labels, codes = label_codes("strata", [strata] * rows if is_one else strata, rows)
         if isinstance(self._labels[0], str):  # mixed labels were kept as text
@@ -297,7 +340,12 @@ class BaselineHazard:
 
 
 def from_steps(
-    labels: list[Any] | None, times: list[Array], logs: list[Array], slope: float, has_competing: bool
+    labels: list[Any] | None,
+    times: list[Array],
+    logs: list[Array],
+    slope: float,
+    has_competing: bool,
+    follow_up: Array | None,
 ) -> BaselineHazard:
     """From each stratum's event times, and the log of its cumulative hazard before the first and at each of them."""
     baseline = BaselineHazard.__new__(BaselineHazard)
@@ -306,7 +354,26 @@ def from_steps(
     baseline._logs = logs
     baseline.slope = slope
     baseline.has_competing = has_competing
+    baseline._follow_up = follow_up
     return baseline
+
+
+def follow_up_of(outcome: Outcome) -> Array:
+    """Return each stratum's first entry and last time, which are infinite if none of its rows has weight."""
+    _, time, start, strata = columns_of(outcome)[:4]
+    codes = np.zeros(len(time), np.intp) if strata is None else strata
+    is_present = mass_of(outcome) > 0
+    ends = np.tile([np.inf, -np.inf], (codes.max() + 1, 1))
+    np.minimum.at(ends[:, 0], codes[is_present], 0 if start is None else start[is_present])
+    np.maximum.at(ends[:, 1], codes[is_present], time[is_present])
+    return ends
+
+
+def rows_by_code(codes: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each code that occurs, with its rows."""
+    order = codes.argsort(kind="stable")
+    used, begins = np.unique(codes[order], return_index=True)
+    return zip(used.tolist(), np.split(order, begins[1:]), strict=False)
 
 
 def with_errors(baseline: BaselineHazard, errors: CurveErrors | None) -> BaselineHazard:
@@ -335,10 +402,13 @@ def all_event_times(baseline: BaselineHazard) -> Array:
     return np.unique(np.concatenate(baseline._times))
 
 
-def stratum_of_each(baseline: BaselineHazard, strata: Values | None, rows: int) -> Array | None:
-    """A label for each row, however the strata were given."""
-    codes = baseline._codes(strata, rows)
-    return None if baseline.strata is None else np.array(baseline.strata)[codes]
+def rows_by_stratum(baseline: BaselineHazard, strata: Values | None, rows: int) -> Iterator[tuple[Any, Array]]:
+    """Yield each stratum's label with its rows, however the strata were given."""
+    return (((baseline.strata or [None])[code], own) for code, own in rows_by_code(baseline._codes(strata, rows)))
+
+
+def check_question(baseline: BaselineHazard, strata: Values | None, rows: int, times: Values) -> None:
+    baseline._check_question(baseline._codes(strata, rows), times)
 
 
 def given_times(given: float | Values, rows: int) -> Array:
@@ -353,7 +423,7 @@ def for_other_scores(baseline: BaselineHazard, factor: float, centre: float) -> 
     """The same curves for a score s, where the baseline took factor * (s - centre)."""
     slope = baseline.slope * factor
     logs = [each - slope * centre for each in baseline._logs]
-    other = from_steps(baseline.strata, baseline._times, logs, slope, baseline.has_competing)
+    other = from_steps(baseline.strata, baseline._times, logs, slope, baseline.has_competing, baseline._follow_up)
     return with_errors(other, None if baseline._errors is None else baseline._errors.shifted(slope * centre))
 
 
@@ -370,9 +440,11 @@ def cumulative_hazards(
     times: Values,
     strata: Values | None,
     given: float | Values | None = None,
+    checks: bool = False,
 ) -> Array:
-    """(rows, times), from the given time on."""
+    """(rows, times), from the given time on. With `checks`, the times are a user's, and may get a warning."""
     eta, codes, log_past = baseline._rows(log_hazard, strata, given)
+    baseline._check_question(codes, times if checks else None)
     times = query_times(times)
     used, codes = np.unique(codes, return_inverse=True)
     table = np.array([baseline._log_hazard_by(code, times) for code in used]).reshape(len(used), len(times))
@@ -398,26 +470,46 @@ def curve_limits(
     times: Values,
     strata: Values | None,
     level: float,
+    offset: Array | None,
     uncertain: tuple[CurveErrors, Array] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Lower and upper limits of survival, or with competing events of the incidence, even on the hazard's scale.
 
-    `uncertain` is a fit's errors and the rows' selected features. Without it, the errors are the calibration's.
+    `uncertain` is a fit's errors and the rows' selected features. Without it, the errors are the calibration's, whose
+    one feature is the log-hazard less its offset.
     """
     eta, codes, _ = baseline._rows(log_hazard, strata, None)
-    errors, features = uncertain or (baseline._errors, eta[:, None])
+    errors, features = uncertain or (baseline._errors, (eta if offset is None else eta - offset)[:, None])
     assert errors is not None
-    hazards = cumulative_hazards(baseline, log_hazard, times, strata)
+    hazards = cumulative_hazards(baseline, log_hazard, times, strata, checks=True)
     relative = np.empty(hazards.shape)
-    for code in np.unique(codes):
-        label = None if baseline.strata is None else baseline.strata[code]
-        relative[codes == code] = errors.of_log_hazards(features[codes == code], query_times(times), label)
+    labels = baseline.strata or [None]
+    for code, rows in rows_by_code(codes):
+        relative[rows] = errors.of_log_hazards(features[rows], query_times(times), labels[code])
+    if uncertain is not None and any(errors.is_rough(labels[code]) for code in np.unique(codes)):
+        warn(
+            "This model was saved without the detail that the intervals of small strata need, so they are rough. Use "
+            "the model as it was fitted, or save it with exact_intervals=True."
+        )
     relative *= normal_quantile(level)
     with np.errstate(invalid="ignore"):  # where the hazard is 0 or infinite, so are its limits
         low, high = (np.nan_to_num(hazards * np.maximum(1 + side * relative, 0), posinf=np.inf) for side in (-1, 1))
     if baseline.has_competing:
         return like(-np.expm1(-low), log_hazard), like(-np.expm1(-high), log_hazard)
     return like(np.exp(-high), log_hazard), like(np.exp(-low), log_hazard)
+
+
+def _areas(eta: Array, log_past: float, logs: Array, widths: Array) -> Array:
+    """Return the area under each row's curve. It is smooth in the log-hazard, so many rows read it off a spline."""
+    n_knots = int(np.ptp(eta) * _KNOTS_A_UNIT) + _KNOTS_A_UNIT
+    points = np.linspace(eta.min() - 0.1, eta.max() + 0.1, n_knots) if len(eta) > 2 * n_knots else eta
+    parts = np.array_split(points, len(points) * len(widths) // _BLOCK_ELEMENTS + 1)
+    areas = np.concatenate([np.exp(-_accrued(part, np.full(len(part), log_past), logs)) @ widths for part in parts])
+    if points is eta:
+        return areas
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(points, areas)(eta)
 
 
 def _accrued(eta: Array, log_from: Array, log_to: Array) -> Array:

@@ -12,6 +12,8 @@ NO_VARYING_COVARIATES = (
     "A Fine-Gray model cannot have time-varying covariates: a subject who ended by another cause stays in the later "
     "risk sets, where their covariates are unknown. Use one row for each subject, or fit_causes."
 )
+MOST_CENSORING_GROUPS = 50  # each costs a pass over the events in every gradient
+_LOG_NEVER = -600.0  # stands in for the log of 0
 _LEAST_CHAINED = 10  # late starts that all continue a censored row; so many do not by chance
 
 
@@ -20,11 +22,11 @@ def check_competing(event: Array, competing: Array, time: Array, start: Array | 
     if start is None or not len(start):
         return
     has_several_rows = subject is not None and len(np.unique(subject)) < len(subject)
-    if has_several_rows or (subject is None and _is_chained(start, time[~event & ~competing])):
+    if has_several_rows or (subject is None and is_chained(start, time[~event & ~competing])):
         raise ValueError(NO_VARYING_COVARIATES)
 
 
-def _is_chained(start: Array, censored: Array) -> bool:
+def is_chained(start: Array, censored: Array) -> bool:
     """Whether the rows look like the intervals of histories, though no subjects are named."""
     late, counts = np.unique(start[start > start.min()], return_counts=True)
     ends = np.sort(censored)
@@ -32,13 +34,18 @@ def _is_chained(start: Array, censored: Array) -> bool:
     return bool(counts.sum() >= _LEAST_CHAINED and (continued >= counts).all())
 
 
-def log_observed(time: Array, start: Array | None, is_censored: Array, strata: Array | None) -> Array:
-    """By row: log p just before its time, up to a constant in each stratum. Case weights play no part, as in R."""
+def log_observed(
+    time: Array, start: Array | None, is_censored: Array, strata: Array | None, group: Array | slice = slice(None)
+) -> Array:
+    """By row: log p just before its time, up to a constant in each stratum. Case weights play no part, as in R.
+
+    p is that of the rows that `group` flags, and is 0 once the last of them has ended.
+    """
     grid, ranks = np.unique(time if start is None else np.concatenate([time, start]), return_inverse=True)
     base = np.zeros(len(time), np.int64) if strata is None else strata.astype(np.int64) * (len(grid) + 1)
     keys = base + ranks[: len(time)] + 1  # in the order of stratum, then time
-    ends = np.sort(keys)
-    entries = np.sort(base if start is None else base + ranks[len(time) :] + 1)
+    ends = np.sort(keys[group])
+    entries = np.sort((base if start is None else base + ranks[len(time) :] + 1)[group])
 
     def log_product(steps: Array, leaving: Array, staying: Array) -> Array:
         """Kaplan-Meier's, before each row's time. A step that nobody survives would lose all that follows it."""
@@ -46,8 +53,9 @@ def log_observed(time: Array, start: Array | None, is_censored: Array, strata: A
         sums = np.append(0.0, logs.cumsum())
         return sums[steps.searchsorted(keys)] - sums[steps.searchsorted(base)]
 
-    steps, censored = np.unique(keys[is_censored], return_counts=True)
+    steps, censored = np.unique(keys[group][is_censored[group]], return_counts=True)
     logs = log_product(steps, censored, entries.searchsorted(steps) - ends.searchsorted(steps, "right"))
+    logs[ends.searchsorted(keys) == ends.searchsorted(base + len(grid), "right")] = _LOG_NEVER
     if start is None or start.max() <= time.min():
         return logs
     steps, entering = np.unique(entries, return_counts=True)  # the same, with time running backwards

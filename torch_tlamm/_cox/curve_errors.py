@@ -5,6 +5,7 @@ coefficients' covariance, and m(t) is the mean of the risk sets' features up to 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from .residuals import Residuals, has_clusters, needs_robust_errors
 from .times import on_the_grid_of
 
 _LEAST_APART = 10  # event times between those at which a file keeps m(t)
+_FEW_KNOTS = 3
+_NEAR_ONE = 1.5  # a factor within which sampling weights count as R's `survfit` counts them
 _MOST_KEPT = 100  # of those, in a stratum
 
 
@@ -43,10 +46,23 @@ class CurveErrors:
     strata: list[Steps]
     covariance: Array
 
+    @cached_property
+    def is_thinned(self) -> bool:
+        return any(len(steps.knots) < len(steps.times) for steps in self.strata)
+
+    @cached_property
+    def _by_label(self) -> dict[Any, Steps]:
+        return dict(zip(self.labels or [None], self.strata, strict=True))
+
+    def is_rough(self, label: Any) -> bool:
+        """Whether `thinned` has left one of several strata too little of m to follow it over time."""
+        steps = self._by_label.get(label)
+        return len(self.strata) > 1 and self.is_thinned and steps is not None and len(steps.knots) < _FEW_KNOTS
+
     def of_log_hazards(self, features: Array, times: Array, label: Any) -> Array:
         """(rows, times) standard errors, for (rows, features) in one stratum. They are infinite if it had no event."""
-        labels = self.labels or [None]
-        if label not in labels or not len((steps := self.strata[labels.index(label)]).times):
+        steps = self._by_label.get(label)
+        if steps is None or not len(steps.times):
             return np.full((len(features), len(times)), np.inf)
         places = np.maximum(steps.times.searchsorted(on_the_grid_of(steps.times, times), "right") - 1, 0)
         centre = steps.means[-1]
@@ -96,13 +112,14 @@ def curve_errors(outcome: Outcome, ties: str, log_hazard: Array, columns: Array)
     _, time, _, strata = columns_of(outcome)[:4]
     codes = np.zeros(len(log_jumps)) if strata is None else strata[found.event_rows]
     means = found.risk_set_means().T
+    unit = _unit_of(outcome)
     tables = []
     for begin, end in pairwise(codes.searchsorted(np.arange(1 + (1 if labels is None else len(labels))))):
         events = np.arange(begin, end)[::-1]
         times = time[found.event_rows[events]]
         last = np.append(times[1:] != times[:-1], True)[: len(times)]
         log_total = np.logaddexp.accumulate(log_jumps[events])[last]
-        log_variance = np.logaddexp.accumulate(2 * log_jumps[events] - np.log(found.sets.share[events]))[last]
+        log_variance = np.logaddexp.accumulate(2 * log_jumps[events] - np.log(found.sets.share[events] / unit))[last]
         jumps = np.maximum(np.exp(log_jumps[events] - log_total.max(initial=-np.inf)), np.finfo(np.float64).tiny)
         hazard = jumps.cumsum()[last]
         own = (jumps[:, None] * means[events]).cumsum(0)[last] / hazard[:, None]
@@ -114,7 +131,16 @@ def curve_errors(outcome: Outcome, ties: str, log_hazard: Array, columns: Array)
     )
 
 
-def errors_of_calibration(outcome: Outcome, ties: str, log_hazard: Array) -> CurveErrors:
-    """For scores whose slope was fitted on these rows. They are then the only feature."""
-    errors = curve_errors(outcome, ties, log_hazard, log_hazard[None])
+def _unit_of(outcome: Outcome) -> float:
+    """Return the weight that is worth one subject. Whole weights are counts, and others have only Kish's size."""
+    weight = columns_of(outcome).weight
+    if weight is None or not (weight % 1).any():
+        return 1.0
+    unit = float(weight @ weight / weight.sum())
+    return 1.0 if 1 / _NEAR_ONE < unit < _NEAR_ONE else unit
+
+
+def errors_of_calibration(outcome: Outcome, ties: str, log_hazard: Array, offset: Array | None) -> CurveErrors:
+    """For scores whose slope was fitted on these rows. They are then the only feature, and the offset is known."""
+    errors = curve_errors(outcome, ties, log_hazard, (log_hazard if offset is None else log_hazard - offset)[None])
     return replace(errors, covariance=np.nan_to_num(errors.covariance))  # equal scores have no slope to be unsure of

@@ -44,7 +44,11 @@ class _WithLingering:
         last = sets.first[sets.lingering].astype(np.int64) - 1
         self.n_rows = len(sets.rows)
         self.ordinary = _runs(sets.first[at_risk], sets.stop[at_risk], n_events, device)
-        self.later = _Blocked(sets.origin[last].astype(np.int64), last, n_events, device, fine=True)
+        shift = n_events * sets.censoring_group.astype(np.int64) if len(sets.censoring_group) else 0
+        self.n_groups = len(sets.observed) // n_events  # each has a copy of the events
+        self.later = _Blocked(
+            shift + sets.origin[last].astype(np.int64), shift + last, len(sets.observed), device, fine=True
+        )
         self.at_risk = to_tensor(at_risk, device)
         self.lingering = to_tensor(sets.lingering, device)
         self.log_inverse = to_tensor(np.log(sets.inverse), device, dtype)
@@ -53,10 +57,12 @@ class _WithLingering:
     def covering(self, by_row: Tensor) -> Tensor:
         lingering = self.later.covering(by_row.index_select(-1, self.lingering) + self.log_inverse)
         ordinary = self.ordinary.covering(by_row.index_select(-1, self.at_risk))
-        return torch.logaddexp(ordinary, lingering + self.log_observed)
+        for part in (lingering + self.log_observed).chunk(self.n_groups, -1):
+            ordinary = torch.logaddexp(ordinary, part)
+        return ordinary
 
     def within(self, by_event: Tensor) -> Tensor:
-        lingering = self.later.within(by_event + self.log_observed) + self.log_inverse
+        lingering = self.later.within(torch.cat([by_event] * self.n_groups, -1) + self.log_observed) + self.log_inverse
         pieces = torch.cat([self.ordinary.within(by_event), lingering], -1)
         return log_scatter(pieces, torch.cat([self.at_risk, self.lingering]), self.n_rows)
 

@@ -72,15 +72,18 @@ def _to_events(sets: RiskSets, by_row: Any, out: Any, high: Any, low: Any) -> No
     for t in range(len(tied)):
         out[tied[t]] = out[tied[t]] - sets.fraction[t] * low[group[tied[t]]]
     lingering = sets.lingering
-    waiting = len(lingering)
-    total = zero
-    for e in range(len(sets.origin) - 1, -1, -1):
-        while waiting and first[lingering[waiting - 1]] > e:
-            waiting -= 1
-            total = total + sets.inverse[waiting] * by_row[lingering[waiting]]
-        out[e] = out[e] + sets.observed[e] * total
-        if sets.origin[e] == e:
-            total = zero
+    groups = sets.censoring_group
+    for g in range(len(sets.observed) // max(len(group), 1)):
+        waiting = len(lingering)
+        total = zero
+        for e in range(len(group) - 1, -1, -1):
+            while waiting and first[lingering[waiting - 1]] > e:
+                waiting -= 1
+                if not len(groups) or groups[waiting] == g:
+                    total = total + sets.inverse[waiting] * by_row[lingering[waiting]]
+            out[e] = out[e] + sets.observed[g * len(group) + e] * total
+            if sets.origin[e] == e:
+                total = zero
 
 
 @kernel(inner=True)
@@ -111,12 +114,16 @@ def _to_rows(sets: RiskSets, by_event: Any, out: Any, high: Any, low: Any) -> No
     for e in tied:
         out[events[e]] = out[events[e]] - low[group[e]]
     lingering = sets.lingering
-    done = 0
-    for later in range(len(sets.origin)):
-        total = sets.observed[later] * by_event[later] + (zero if sets.origin[later] == later else total)
-        while done < len(lingering) and first[lingering[done]] == later + 1:
-            out[lingering[done]] = out[lingering[done]] + sets.inverse[done] * total
-            done += 1
+    groups = sets.censoring_group
+    for g in range(len(sets.observed) // max(len(group), 1)):
+        done = 0
+        for later in range(len(group)):
+            term = sets.observed[g * len(group) + later] * by_event[later]
+            total = term + (zero if sets.origin[later] == later else total)
+            while done < len(lingering) and first[lingering[done]] == later + 1:
+                if not len(groups) or groups[done] == g:
+                    out[lingering[done]] = out[lingering[done]] + sets.inverse[done] * total
+                done += 1
 
 
 @kernel(inner=True, reorder=True)

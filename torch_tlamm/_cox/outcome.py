@@ -17,7 +17,7 @@ from .._devices import has_float64
 from .._inputs.checks import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor, vector
 from .._inputs.labels import SampleIds, aligned, index_of, positions_in
 from .._inputs.types import Device, Values
-from .competing import check_competing
+from .competing import MOST_CENSORING_GROUPS, check_competing
 from .risk_sets import RiskSets, build_risk_sets
 from .times import in_one_type, merge_near_ties, warn_of_near_ties
 
@@ -34,6 +34,7 @@ class Columns(NamedTuple):
     weight: Array | None
     subject: Array | None
     competing: Array | None = None
+    censoring_groups: Array | None = None  # labels
 
 
 class Outcome:
@@ -50,6 +51,8 @@ class Outcome:
         subject: labels that tie rows to a subject, who then counts once however many rows it has.
         competing: True or 1 where the row ends by another cause, after which the event cannot happen. Every fit is
             then Fine and Gray's model of the event's cumulative incidence. Each subject must have one row.
+        censoring_groups: with `competing`, labels of groups whose follow-up differs, such as arms or centres. The
+            chance of being censored is then estimated within each, as by R's `crr(cengroup=)`.
         timefix: True merges times that differ only by round-off, as R's `coxph` does. By default they stay distinct,
             with a warning that False silences.
 
@@ -75,14 +78,19 @@ class Outcome:
         subject: Values | None = None,
         *,
         competing: Values | None = None,
+        censoring_groups: Values | None = None,
         timefix: bool | None = None,
     ) -> None:
         self.device = time.device if isinstance(time, Tensor) else torch.device("cpu")
-        given = dict(zip(Columns._fields, (event, time, start, strata, weight, subject, competing), strict=True))
+        given = dict(
+            zip(
+                Columns._fields, (event, time, start, strata, weight, subject, competing, censoring_groups), strict=True
+            )
+        )
         labelled = [name for name, values in given.items() if index_of(values) is not None]
         if labelled:
             self._row_labels = index_of(given[labelled[0]])
-            event, time, start, strata, weight, subject, competing = (
+            event, time, start, strata, weight, subject, competing, censoring_groups = (
                 aligned(name, values, self._row_labels, labelled[0]) for name, values in given.items()
             )
         events = _events(event, time)
@@ -97,7 +105,8 @@ class Outcome:
         ended_otherwise = None if competing is None else _competing(competing, rows)
         if ended_otherwise is not None:
             check_competing(events, ended_otherwise, times, starts, subjects)
-        self._columns = Columns(events, times, starts, strata_codes, weights, subjects, ended_otherwise)
+        groups = None if censoring_groups is None else _censoring_groups(censoring_groups, ended_otherwise)
+        self._columns = Columns(events, times, starts, strata_codes, weights, subjects, ended_otherwise, groups)
         self._mass = _masses(self._columns)
         self._on_device: dict[Any, Any] = {}
         self._take_ticket()
@@ -179,7 +188,7 @@ class Outcome:
 
     @cached_property
     def _risk_sets(self) -> RiskSets:
-        return build_risk_sets(*self._columns[:5], self._columns.competing)
+        return build_risk_sets(*self._columns[:5], *self._columns[6:])
 
     @cached_property
     def _total_mass(self) -> float:
@@ -267,6 +276,7 @@ def without_subjects(outcome: Outcome) -> Outcome:
 
 def with_columns(outcome: Outcome, **changed: Array | None) -> Outcome:
     """A new outcome in which some of the constructor's arguments are replaced."""
+    changed |= {"censoring_groups": None} if changed.get("competing", ()) is None else {}
     return from_arguments(Columns(*arguments_of(outcome))._replace(**changed))  # type: ignore[arg-type]
 
 
@@ -360,6 +370,15 @@ def _competing(competing: Values, rows: int) -> Array:
     return values == 1
 
 
+def _censoring_groups(groups: Values, competing: Array | None) -> Array:
+    if competing is None:
+        raise ValueError("censoring_groups is for a Fine-Gray model, so pass competing too, or leave it out.")
+    labels, codes = label_codes("censoring_groups", groups, len(competing))
+    if len(labels) > MOST_CENSORING_GROUPS:
+        raise ValueError(f"censoring_groups has {len(labels)} values. Cut it into at most {MOST_CENSORING_GROUPS}.")
+    return labels[codes]
+
+
 def _times(time: Values, rows: int) -> Array:
     times = finite_vector("time", time, rows).copy()
     if times.dtype.kind == "b":
@@ -389,7 +408,7 @@ def _weights(weight: Values, rows: int) -> Array:
 
 def _masses(columns: Columns) -> Array:
     """Each row's weight times its share of its subject's time at risk."""
-    _, time, start, _, weight, subject, _ = columns
+    _, time, start, _, weight, subject, _ = columns[:7]
     mass = np.ones(len(time)) if weight is None else weight.copy()
     if subject is None:
         return mass

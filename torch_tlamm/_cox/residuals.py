@@ -25,7 +25,7 @@ def inverse_information(information: Array, units: Array) -> Array:
 
 def needs_robust_errors(outcome: Outcome) -> str | None:
     """Why the information would give wrong standard errors, if so. R's `coxph` turns to the sandwich then too."""
-    event, _, _, _, weight, subject, _ = columns_of(outcome)
+    event, _, _, _, weight, subject, _ = columns_of(outcome)[:7]
     if weight is not None and (weight % 1).any():
         return "the weights are not whole numbers"
     if subject is not None and np.bincount(subject, event if weight is None else event & (weight > 0)).max() > 1:

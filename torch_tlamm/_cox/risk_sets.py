@@ -32,10 +32,12 @@ class RiskSets(NamedTuple):
     tied: Array  # the events that Efron's correction touches; none for Breslow
     fraction: Array  # by tied event: k / d for the k-th of d
     # These are empty without competing events. The k-th lingering row has the weight observed[e] * inverse[k] at e.
+    # With censoring groups, `observed` has all events for one group after another, and a row reads its own group's.
     lingering: Array = _NONE  # positions, in order. Only such a row can have first == stop
     inverse: Array = _NO_WEIGHTS  # by lingering row: one over the chance of being observed when it ended
     observed: Array = _NO_WEIGHTS  # by event: the chance of being observed just before it
     origin: Array = _NONE  # by event: the first event of its stratum
+    censoring_group: Array = _NONE  # by lingering row; empty if there is one group
 
     def with_ties(self, ties: str) -> "RiskSets":
         return self if ties == "efron" else self._replace(tied=self.tied[:0], fraction=self.fraction[:0])
@@ -54,6 +56,7 @@ def build_risk_sets(
     strata: Array | None,
     weight: Array | None,
     competing: Array | None = None,
+    censoring_groups: Array | None = None,
 ) -> RiskSets:
     """Sort once, in O(n log n). `strata` holds codes from 0."""
     rows = _order(time)[::-1]
@@ -84,7 +87,8 @@ def build_risk_sets(
     lingers = None
     lingering: tuple[Array, ...] = ()
     if competing is not None:
-        lingers, *weighting = _lingering(times, starts, happened, competing[rows], codes, first)
+        groups = None if censoring_groups is None else np.unique(censoring_groups[rows], return_inverse=True)[1]
+        lingers, *weighting = _lingering(times, starts, happened, competing[rows], codes, first, groups)
     if start is None and codes is None and lingers is None:
         size = int(first.searchsorted(np.uint32(total)))
         rows = rows[:size]
@@ -124,15 +128,28 @@ def build_risk_sets(
 
 
 def _lingering(
-    times: Array, starts: Array | None, happened: Array, competing: Array, codes: Array | None, first: Array
-) -> tuple[Array, Array, Array, Array]:
-    """For sorted rows: which of them linger, then `inverse`, `observed` and `origin`."""
+    times: Array,
+    starts: Array | None,
+    happened: Array,
+    competing: Array,
+    codes: Array | None,
+    first: Array,
+    groups: Array | None,
+) -> tuple[Array, ...]:
+    """For sorted rows: which of them linger, then `inverse`, `observed`, `origin` and `censoring_group`."""
     if not competing.any():
         return competing, _NO_WEIGHTS, _NO_WEIGHTS, _NONE
     origin = np.zeros(len(times), np.uint32) if codes is None else first[codes.searchsorted(codes)]
     lingers = competing & (first > origin)
-    logs = log_observed(times, starts, ~happened & ~competing, codes)
-    return lingers, np.exp(-logs[lingers]), np.exp(logs[happened]), origin[happened]
+    is_censored = ~happened & ~competing
+    if groups is None:
+        logs = log_observed(times, starts, is_censored, codes)
+        return lingers, np.exp(-logs[lingers]), np.exp(logs[happened]), origin[happened]
+    logs = np.array(
+        [log_observed(times, starts, is_censored, codes, groups == each) for each in range(groups.max() + 1)]
+    )
+    inverse = np.exp(-logs[groups[lingers], lingers])
+    return lingers, inverse, np.exp(logs[:, happened]).ravel(), origin[happened], groups[lingers].astype(np.uint32)
 
 
 def _stops(times: Array, happened: Array, start: Array | None, codes: Array | None) -> Array:

@@ -6,21 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._cox.baseline import BaselineHazard, event_free, from_steps, with_errors
+from .._cox.baseline import BaselineHazard, event_free, follow_up_of, from_steps, with_errors
 from .._cox.curve_errors import errors_of_calibration
 from .._cox.likelihood import likelihood_of
-from .._cox.outcome import Outcome, columns_of, has_competing, risk_sets_of, strata_labels_of
+from .._cox.outcome import Outcome, columns_of, has_competing, mass_of, risk_sets_of, strata_labels_of
 from .._cox.slope import Slope
 from .._devices import CPU
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._warnings import warn
-from ..metrics._censoring import observed_at, observed_curve, weights_of
+from ..metrics._censoring import observed_at, observed_hazard, weights_of
 from ..metrics._time_dependent import mean_over_time, squared_errors
 
 _BRIER_QUANTILES = np.linspace(0.1, 0.8, 10)  # of the event times, over which the Brier score is integrated
 _SIGNIFICANT = 1.645  # the z of a one-sided test at 5%
 _ROUND_OFF = 1e-14  # by which a curve with competing events moves where it is level
-_LEAST_SURVIVAL = 1e-9  # where Kaplan-Meier's curve reaches 0
 
 
 class Brier(NamedTuple):
@@ -36,7 +35,9 @@ def is_held_out(outcome: Outcome, training: Outcome) -> bool:
     return bool(outcome.n_events) and not (len(own) == len(trained) and np.array_equal(np.sort(own), np.sort(trained)))
 
 
-def matched_baseline(log_hazard: Array, outcome: Outcome, training: Outcome, slope: float = 1.0) -> BaselineHazard:
+def matched_baseline(
+    log_hazard: Array, outcome: Outcome, training: Outcome, slope: float = 1.0, offset: Array | None = None
+) -> BaselineHazard:
     """The baseline under which held-out rows, at these log-hazards, have on average the hazard that all rows had.
 
     A few held-out rows give a noisy baseline of their own. Here each step of the Kaplan-Meier hazard of training and
@@ -44,13 +45,13 @@ def matched_baseline(log_hazard: Array, outcome: Outcome, training: Outcome, slo
     be from one population. Matching the mean curves instead would be biased wherever censoring depends on the risk.
     """
     everyone = _pooled(training, outcome)
+    everyone = everyone[mass_of(everyone) > 0]
     labels = strata_labels_of(everyone)
     event_rows, log_means = _log_mean_hazards(log_hazard, outcome)
     times = []
     logs = []
     for label in [None] if labels is None else labels:
-        steps, survival = observed_curve(everyone if label is None else everyone[everyone.strata == label])
-        jumps = np.diff(-np.log(np.maximum(survival, _LEAST_SURVIVAL)), prepend=0.0)
+        steps, jumps = observed_hazard(everyone if label is None else everyone[everyone.strata == label])
         jumps[jumps < _ROUND_OFF] = 0
         steps = steps[jumps > 0]
         own = np.arange(len(event_rows)) if label is None else np.flatnonzero(outcome.strata[event_rows] == label)  # type: ignore[index]
@@ -59,8 +60,10 @@ def matched_baseline(log_hazard: Array, outcome: Outcome, training: Outcome, slo
         means = np.interp(steps, columns_of(outcome).time[event_rows[own]], log_means[own])
         times.append(steps.astype(np.float64 if steps.dtype.kind == "f" else np.int64))
         logs.append(np.append(-np.inf, np.logaddexp.accumulate(np.log(jumps[jumps > 0]) - means)))
-    baseline = from_steps(None if labels is None else labels.tolist(), times, logs, slope, has_competing(everyone))
-    return with_errors(baseline, errors_of_calibration(outcome, "breslow", log_hazard))
+    baseline = from_steps(
+        None if labels is None else labels.tolist(), times, logs, slope, has_competing(everyone), follow_up_of(everyone)
+    )
+    return with_errors(baseline, errors_of_calibration(outcome, "breslow", log_hazard, offset))
 
 
 def _log_mean_hazards(log_hazard: Array, outcome: Outcome) -> tuple[Array, Array]:

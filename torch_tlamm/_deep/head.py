@@ -158,7 +158,7 @@ def calibrated(model: CoxModel, training: Rows, held_out: Sample | None, has_lea
     scores = to_numpy(model.predict(features)).astype(np.float64)
     slope = fit_slope(scores, rows.outcome, model.ties, rows.offset)
     log_hazard = slope.usable * scores + (0.0 if rows.offset is None else rows.offset)
-    baseline = matched_baseline(log_hazard, rows.outcome, training.outcome)
+    baseline = matched_baseline(log_hazard, rows.outcome, training.outcome, offset=rows.offset)
     if may_warn:
         warn_if_no_better(slope, brier_scores(baseline, log_hazard, rows.outcome, training.outcome))
     return rescaled(model, slope.usable, baseline, training.offset is not None)

@@ -12,13 +12,14 @@ import numpy as np
 from .._extras import extra
 from .._inputs.checks import Array
 from .._warnings import warn
-from .kernels import n_bytes, pack
+from .kernels import CODES_A_BYTE, n_bytes, pack
 
 MAGIC = b"\x6c\x1b"  # begins both formats
 _BY_SAMPLE = b"\x00"  # the third byte of an old .bed file...
 _BY_VARIANT = b"\x01"  # ...and of today's. Any other makes it a .pgen file
 _HEADER = 3  # bytes
 _BIM_FIELDS = 6
+_PADDING_SAMPLE = 64  # variants
 _DOSAGE_SAMPLE = 16  # variants that are searched for dosages
 
 
@@ -77,6 +78,17 @@ class BedFile(VariantFile):
                 f"{path} is damaged or cut short: it has {path.stat().st_size:,} bytes, but the samples of its .fam "
                 f"and the variants of its .bim need {expected:,}. Copy or export the three files again."
             )
+        self._check_padding()
+
+    def _check_padding(self) -> None:
+        """The bits after the last sample are 0, as PLINK writes them. Calls there belong to a sample that was lost."""
+        if used_bits := len(self.samples) % CODES_A_BYTE * 2:
+            spare = self.read(np.arange(min(len(self.variants.ids), _PADDING_SAMPLE)))[:, -1] >> used_bits
+            if len(np.unique(spare)) > 1:
+                raise ValueError(
+                    f"{self.path} holds more samples than its .fam has lines, so the calls would go to the wrong "
+                    "people. Restore the .fam, and remove samples with plink2 --remove."
+                )
 
     def read_into(self, places: Array, codes: Array) -> None:
         breaks = np.flatnonzero(np.diff(places) != 1) + 1
@@ -179,14 +191,21 @@ def _lines_of(path: Path) -> list[str]:
 
 
 def _read_samples(path: Path) -> list[str]:
-    """From a .fam or .psam file. Without a header, the family's id comes first."""
+    """From a .fam or .psam file. Without a header, the family's id comes first.
+
+    Where ids are unique only within a family, each is the family's and its own, joined by an underscore.
+    """
     lines = _lines_of(path)
     while len(lines) > 1 and lines[1].startswith("#"):  # comments may precede the header
         del lines[0]
     header = lines.pop(0).lstrip("#").split() if lines[0].startswith(("#FID", "#IID")) else ["FID", "IID"]
     try:
         column = header.index("IID")
-        return [line.split(None, column + 1)[column] for line in lines]
+        cells = [line.split(None, column + 1) for line in lines]
+        ids = [each[column] for each in cells]
+        if len(set(ids)) < len(ids) == len(joined := {f"{each[0]}_{each[column]}": None for each in cells}):
+            return list(joined)
+        return ids
     except (ValueError, IndexError):
         raise ValueError(f"{path} lacks a sample's id on some line. Copy or export it again.") from None
 

@@ -8,11 +8,14 @@ from typing import NamedTuple
 from .files import Variants
 
 NO_ID = "."
+_OTHER_STRAND = str.maketrans("acgt", "tgca")
+_BY_NUMBER = {"23": "x", "24": "y", "25": "xy", "26": "mt", "m": "mt"}
 
 
 class Match(NamedTuple):
     variant: int
     is_swapped: bool  # the file counts the other allele
+    is_flipped: bool = False  # it reads the other strand
 
 
 class Catalogue:
@@ -57,18 +60,29 @@ class Catalogue:
         """The variant that a name means here, whichever allele is counted. Its site is tried if its id fails."""
         stem, _, allele = name.casefold().rpartition("_")
         allele, _, copy = allele.partition("#")
-        if match := self._among(self._by_id.get(stem, []), allele, site):
-            return match
-        at_site = self._by_site.get((site or stem).casefold(), [])
+        alleles = _alleles(site or "")
         skipped = int(copy) - 1 if copy.isdigit() else 0
-        return self._among(at_site[skipped : skipped + 1], allele, None)
+        at_site = self._by_position.get(_position(site or stem), [])
+        at_site = [j for j in at_site if self._has_alleles(j, alleles or _alleles(stem))]
+        match = self._among(self._by_id.get(stem, []), allele, alleles)
+        match = match or self._among(at_site[skipped : skipped + 1], allele, set())
+        if match is None and len(alleles) == 2 and all(len(each) == 1 for each in alleles):
+            flipped = {each.translate(_OTHER_STRAND) for each in alleles}
+            candidates = self._by_id.get(stem) or self._by_position.get(_position(site or stem), [])
+            match = self._among(candidates, allele.translate(_OTHER_STRAND), flipped)
+            return match and match._replace(is_flipped=True)
+        return match
 
-    def _among(self, candidates: list[int], allele: str, site: str | None) -> Match | None:
-        """The only candidate that has this allele, and, if a site is known, the same pair of alleles."""
-        if site is not None:
-            candidates = [j for j in candidates if _alleles(self.site(j)) <= _alleles(site)]
-        for is_swapped, alleles in enumerate((self.variants.counted, self.variants.others)):
-            found = [j for j in candidates if alleles[j].casefold() == allele]
+    def _has_alleles(self, j: int, alleles: set[str]) -> bool:
+        """Whether the variant has no other than these, or has both and a third that it does not count."""
+        own = _alleles(self.site(j))
+        return own <= alleles or (alleles < own and self.variants.counted[j].casefold() in alleles)
+
+    def _among(self, candidates: list[int], allele: str, alleles: set[str]) -> Match | None:
+        """The only candidate that has this allele, and, if they are known, the same pair of alleles."""
+        candidates = [j for j in candidates if not alleles or self._has_alleles(j, alleles)]
+        for is_swapped, own in enumerate((self.variants.counted, self.variants.others)):
+            found = [j for j in candidates if own[j].casefold().partition(",")[0] == allele]
             if found:
                 return Match(found[0], bool(is_swapped)) if len(found) == 1 else None
         return None
@@ -78,8 +92,8 @@ class Catalogue:
         return _places(self.variants.ids)
 
     @cached_property
-    def _by_site(self) -> dict[str, list[int]]:
-        return _places([self.site(j) for j in range(len(self))])
+    def _by_position(self) -> dict[str, list[int]]:
+        return _places([_position(self.site(j)) for j in range(len(self))])
 
 
 def _places(labels: Sequence[str]) -> dict[str, list[int]]:
@@ -91,4 +105,19 @@ def _places(labels: Sequence[str]) -> dict[str, list[int]]:
 
 def _alleles(site: str) -> set[str]:
     """PLINK writes 0 or a dot for an allele that no sample has."""
-    return set(site.casefold().split(":")[2:]) - {"0", "."}
+    return set(",".join(site.casefold().split(":")[2:]).split(",")) - {"0", ".", ""}
+
+
+def chromosome_of(site: str) -> str:
+    """In lower case, and by its letters where PLINK 1 has a number."""
+    chromosome = site.casefold().partition(":")[0]
+    return _BY_NUMBER.get(chromosome, chromosome)
+
+
+def is_ambiguous(site: str) -> bool:
+    """Whether its two alleles are the same on the other strand."""
+    return _alleles(site) in ({"a", "t"}, {"c", "g"})
+
+
+def _position(site: str) -> str:
+    return ":".join([chromosome_of(site), *site.split(":")[1:2]])

@@ -12,9 +12,12 @@ from .._inputs.frames import coded_features
 from .._warnings import warn
 from .calls import mean_copies, n_called
 from .genotypes import Genotypes, calls_of, covariates_of
+from .names import chromosome_of, is_ambiguous
 
 KEY = "genotypes"  # in a model's metadata
 _ENOUGH_CALLS = 50  # from which a cohort's own mean stands in for a missing call, as in plink2
+_REVERSED = 2.0  # times as far from the fit's frequency as from its mirror image
+_BEYOND_CHANCE = 4.0  # standard errors
 _SET_IDS = "--set-all-var-ids '@:#:$1:$2'"
 
 
@@ -73,7 +76,14 @@ class ModelColumns:
         self.places = {name: place for place, name in enumerate(matches)}
         self.calls = replace(calls, variants=np.array([match.variant for match in matches.values()], dtype=np.intp))
         self.is_swapped = np.array([match.is_swapped for match in matches.values()], dtype=bool)
-        self.missing = self._stand_ins(known["variants"] if known else {})
+        trained = known["variants"] if known else {}
+        counts = self.calls.counts(np.arange(len(self.places)))
+        then = np.array([trained[name]["mean"] if name in trained else np.nan for name in self.places])
+        then = np.where(self.is_swapped, 2 - then, then)
+        self.missing = self._stand_ins(counts, then)
+        if flipped := [name for name, match in matches.items() if match.is_flipped]:
+            warn(f"These files give {listing(flipped)} on the other strand, which was allowed for.")
+        self._warn_of_frequencies(counts, then, trained)
 
     def read(self, part: slice) -> Array:
         """(rows, features) for some of the names."""
@@ -85,12 +95,27 @@ class ModelColumns:
         columns = [next(lines) if name in self.places else self.covariates[name] for name in names]
         return np.reshape(columns, (len(names), self.calls.shape[0])).T
 
-    def _stand_ins(self, trained: dict[str, Variant]) -> Array:
+    def _warn_of_frequencies(self, counts: Array, then: Array, trained: dict[str, Variant]) -> None:
+        """The letters of an A/T or C/G variant cannot show the strand, but an allele that has become the other can."""
+        now = mean_copies(counts)
+        error = np.sqrt(2 * then * (1 - then / 2) / np.maximum(n_called(counts), 1))
+        is_reversed = (np.abs(now - then) > _REVERSED * np.abs(now - (2 - then))) & (
+            np.abs(now - then) > _BEYOND_CHANCE * error
+        )
+        doubted = [
+            name
+            for name, flag in zip(self.places, is_reversed, strict=True)
+            if flag and is_ambiguous(trained[name]["site"])
+        ]
+        if doubted:
+            warn(
+                f"The A/T or C/G variants {listing(doubted)} have about the other allele's frequency here, so they may "
+                "be read from the other strand, which reverses their effects. If so, mend them with plink --flip."
+            )
+
+    def _stand_ins(self, counts: Array, then: Array) -> Array:
         """For missing calls: the cohort's mean, or the training cohort's where this one has few calls."""
-        counts = self.calls.counts(np.arange(len(self.places)))
         called = n_called(counts)
-        then = np.array([trained[name]["mean"] if name in trained else np.nan for name in self.places])
-        then = np.where(self.is_swapped, 2 - then, then)
         names = np.array(list(self.places))
         if len(lost := names[(called == 0) & np.isnan(then)]):
             raise ValueError(f"No sample has a call at the model's variants {listing(lost)}. Impute those variants.")
@@ -108,8 +133,12 @@ def score_file(known: Description, names: Sequence[str], weights: Array) -> str:
             f"The variants {listing(nameless)} have no id of their own, so the score file names every variant by its "
             f"site. Run plink2 with {_SET_IDS}."
         )
-    lines = [
-        f"{variants[name]['site' if nameless else 'id']}\t{variants[name]['allele']}\t{weight!r}\n"
+    chromosomes = {name: chromosome_of(variant["site"]) for name, variant in variants.items()}
+    copies = {name: 2 if chromosome in ("y", "mt") else 1 for name, chromosome in chromosomes.items()}
+    if on_x := [name for name, chromosome in chromosomes.items() if chromosome == "x"]:
+        warn(f"A man's haploid call at {listing(on_x)} counts as two copies. In plink2 that needs --xchr-model 2.")
+    lines = [  # a haploid call is two copies in the files, and one to plink2
+        f"{variants[name]['site' if nameless else 'id']}\t{variants[name]['allele']}\t{copies[name] * weight!r}\n"
         for name, weight in zip(names, weights.tolist(), strict=True)
         if name in variants
     ]

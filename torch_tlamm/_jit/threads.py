@@ -92,3 +92,12 @@ def interruptibly(function: Callable[[], Result]) -> Result:
         return pool.submit(run).result()
     finally:
         pool.shutdown(wait=False)
+
+
+def _after_fork() -> None:
+    """OpenMP's threads do not survive a fork, and torch would wait for them for ever."""
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

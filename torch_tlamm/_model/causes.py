@@ -7,9 +7,16 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 from torch import Tensor
 
-from .._cox.baseline import all_event_times, cumulative_hazards, given_times, like, query_times, stratum_of_each
+from .._cox.baseline import (
+    check_question,
+    cumulative_hazards,
+    given_times,
+    like,
+    query_times,
+    rows_by_stratum,
+)
 from .._cox.times import on_the_grid_of
-from .._inputs.checks import Array, listing
+from .._inputs.checks import Array, listing, to_numpy
 from .._inputs.types import Features, Values
 from .model import CoxModel
 from .predictor import by_rows_of_input, log_hazard_for_curves
@@ -105,19 +112,22 @@ class CauseModels(Mapping[Hashable, CoxModel]):
         log_hazards = [log_hazard_for_curves(model, X, offset) for model in models]
         n_rows = len(log_hazards[0])
         strata, given = by_rows_of_input(X, strata, given)
-        steps = np.unique(np.concatenate([all_event_times(model.baseline) for model in models]))
-        places = steps.searchsorted(on_the_grid_of(steps, query_times(times)), "right")
-        steps = steps[: max(places.max(initial=0), 1)]
-        labels = stratum_of_each(models[0].baseline, strata, n_rows)
+        times = query_times(times)
+        check_question(models[0].baseline, strata, n_rows, times)
         survived = None if given is None else given_times(given, n_rows)
-        result = np.empty((n_rows, len(places)))
-        for rows in np.array_split(np.arange(n_rows), n_rows * len(steps) // _BLOCK_ELEMENTS + 1):
-            by_row = [None if each is None else each[rows] for each in (labels, survived)]
-            own, *others = (
-                cumulative_hazards(model.baseline, log_hazard[rows], steps, *by_row)
-                for model, log_hazard in zip(models, log_hazards, strict=True)
-            )
-            result[rows] = _incidence(own, sum(others, own))[:, places]
+        result = np.empty((n_rows, len(times)))
+        for label, of_stratum in rows_by_stratum(models[0].baseline, strata, n_rows):
+            steps = np.unique(np.concatenate([model.baseline.event_times(label).numpy() for model in models]))
+            places = steps.searchsorted(on_the_grid_of(steps, times), "right")
+            steps = steps[: max(places.max(initial=0), 1)]
+            for rows in np.array_split(of_stratum, len(of_stratum) * len(steps) // _BLOCK_ELEMENTS + 1):
+                own, *others = (
+                    cumulative_hazards(
+                        model.baseline, to_numpy(each)[rows], steps, label, None if survived is None else survived[rows]
+                    )
+                    for model, each in zip(models, log_hazards, strict=True)
+                )
+                result[rows] = _incidence(own, sum(others, own))[:, places]
         return like(result, log_hazards[0])
 
 

@@ -165,7 +165,7 @@ class CoxModel(Predictor):
         slope = fit_slope(scores, outcome, self.ties, offset)
         log_hazard = slope.usable * scores + (0.0 if offset is None else offset)
         baseline = BaselineHazard(log_hazard, outcome, self.ties)
-        baseline = with_errors(baseline, errors_of_calibration(outcome, self.ties, log_hazard))
+        baseline = with_errors(baseline, errors_of_calibration(outcome, self.ties, log_hazard, offset))
         if slope.value <= 0:
             warn(f"The scores have no signal on these rows (slope {slope.value:.2g}), so all curves are the same.")
         elif slope.value == np.inf:

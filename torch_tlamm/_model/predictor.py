@@ -33,6 +33,11 @@ OVERCONFIDENT = (
     "recalibrate on a CoxModel with held-out rows."
 )
 OVERCONFIDENT_KEY = "fitted_on_learned_features"  # in the metadata of a model that has not been calibrated
+CAUSE_KEY = "cause"  # in the metadata of one of `fit_causes`' models
+_ONE_CAUSE = (
+    "This is one cause's model, which treats the other causes as if they did not exist, and so overstates the risk. "
+    "Ask all of them together: models.predict_incidence(X, times, cause)."
+)
 _BLOCK_ELEMENTS = 1 << 22  # of sparse or packed X, made dense at once
 _AFTER_SELECTION = (
     "These intervals are not valid after selection: they treat the model's features as chosen beforehand, and ignore "
@@ -154,6 +159,8 @@ class Predictor:
             >>> model.predict_incidence(X[:3], [1, 2]).shape
             torch.Size([3, 2])
         """
+        if CAUSE_KEY in self.metadata:
+            warn(_ONE_CAUSE)
         strata, given = by_rows_of_input(X, strata, given)
         return self.baseline.incidence(self._log_hazard(X, offset), times, strata, given=given)
 
@@ -269,7 +276,8 @@ class Predictor:
         if calibration_errors_of(self.baseline) is None:
             uncertain = (self._curve_errors(), to_numpy(selected_features(self, X)).astype(np.float64))
         strata = aligned("strata", strata, index_of(X))
-        return curve_limits(self.baseline, self._log_hazard(X, offset), times, strata, level, uncertain)
+        known = None if offset is None else finite_vector("offset", aligned("offset", offset, index_of(X)))
+        return curve_limits(self.baseline, self._log_hazard(X, offset), times, strata, level, known, uncertain)
 
     def align(self, X: Features, *, standardize: bool | Sequence[str] = False, allow_absent: bool = False) -> Features:
         """Bring another cohort's features to the model's scale, for `predict`, `recalibrate` or `evaluate`.

@@ -6,6 +6,7 @@ from .._inputs.checks import Array
 
 _MARGIN = 0.5  # of the training scores' range. Normal scores of 300 rows pass it once in 10^8 times
 _LEAST_MARGIN = 2.0  # of the log-hazard, since a smaller excess harms nothing
+FEW = 0.03  # of a set's rows. More that lie far out are a set on another scale, and not wild
 REMEDY = "Check those values. Transform or clip such a column, or use fit_auto (--selection auto), which clips them."
 
 

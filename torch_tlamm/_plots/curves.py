@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._cox.baseline import all_event_times, curve_name
+from .._cox.baseline import all_event_times, curve_name, event_free
 from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, require_outcome, restricted
-from .._inputs.checks import Array, count, finite_vector, to_numpy
+from .._inputs.checks import Array, count, finite_vector
 from .._inputs.types import Features, Values
 from .._model.model import CoxModel
+from .._model.predictor import by_rows_of_input, log_hazard_for_curves
 from .._selection.single import fit
 from .._warnings import muted
 from ..metrics import log_rank
@@ -55,7 +56,10 @@ def survival_curves(
     """
     name = curve_name(model.baseline)
     times = np.union1d([0], all_event_times(model.baseline))
-    curves = to_numpy(getattr(model, f"predict_{name}")(X, times, strata, offset=offset))
+    event_free_curves = event_free(
+        model.baseline, log_hazard_for_curves(model, X, offset), times, by_rows_of_input(X, strata, None)[0]
+    )
+    curves = event_free_curves if name == "survival" else 1 - event_free_curves
     ax = axes_or_new(ax)
     if labels is not None and len(labels) != len(curves):
         raise ValueError(f"There are {len(labels)} labels for {len(curves)} rows. Pass one for each.")
@@ -145,7 +149,7 @@ def _observed(ax: Axes, outcome: Outcome, colour: str) -> list[Any]:
 
 def _censoring_times(outcome: Outcome) -> Array:
     """A row that its subject's next row follows is no censoring."""
-    event, time, _, _, _, subject, competing = columns_of(outcome)
+    event, time, _, _, _, subject, competing = columns_of(outcome)[:7]
     ends = ~(event if competing is None else event | competing) & (mass_of(outcome) > 0)
     if subject is not None:
         last = np.zeros(subject.max() + 1)

@@ -23,6 +23,7 @@ from .._solver import stopping
 from .._solver.engines.base import MAX_NEWTON, Solution
 from .._solver.path.working_set import OwnCoefficients, WorkingSet
 from .._warnings import ConvergenceWarning, EmptyModelWarning, warn
+from .censoring import warn_if_censoring_depends
 
 _SANDWICH_BYTES = 64  # for each row of each selected column, while robust errors are worked out
 _MOST_FOR_SANDWICH = 1 << 22  # such elements, beyond which that waits until they are asked for, and a file lacks them
@@ -79,6 +80,7 @@ def model_of(working: WorkingSet, penalty: Penalty, origin: Origin, solution: So
     )
     if matrix.genotypes is not None:
         provenance["metadata"] = {scoring.KEY: scoring.describe(matrix.genotypes, own.columns)}
+    warn_if_censoring_depends(working, solution.coef)
     evidence = _Evidence(working, penalty, origin.lam, solution.coef, own)
     return CoxModel(Record(estimate, origin, evidence, **provenance), matrix.device)
 

@@ -11,7 +11,8 @@ from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
 from .._model.causes import CauseModels
 from .._model.model import CoxModel
-from .._warnings import warn
+from .._model.predictor import CAUSE_KEY
+from .._warnings import speaking_of, warn
 from .cv import fit_cv
 from .keywords import checks_keywords
 
@@ -58,7 +59,8 @@ def fit_causes(
         ([1, 2], True)
     """
     labels, codes = label_codes("status", status)
-    causes = _causes(labels.tolist(), censored)
+    declared = getattr(getattr(status, "dtype", None), "categories", ())  # a categorical's, used or not
+    causes = _causes(labels.tolist(), censored, censored in declared)
     models = {}
     for code, cause in causes.items():
         event = codes == code
@@ -66,14 +68,18 @@ def fit_causes(
             import pandas as pd
 
             event = pd.Series(event, index)
-        model = method(X, Outcome(event, time, start, strata, weight, subject), **options)
+        outcome = Outcome(event, time, start, strata, weight, subject)
+        with speaking_of(f"For the cause {cause!r}, with {outcome.n_events} events"):
+            model = method(X, outcome, **options)
         if not isinstance(model, CoxModel):
             raise TypeError(f"method must give a CoxModel, but gave {type(model).__name__}.")
+        if len(causes) > 1:
+            model.metadata[CAUSE_KEY] = label_text(cause)
         models[cause] = model
     return CauseModels(models)
 
 
-def _causes(labels: list[Any], censored: Hashable) -> dict[int, Hashable]:
+def _causes(labels: list[Any], censored: Hashable, is_declared: bool) -> dict[int, Hashable]:
     """By their place among the labels."""
     causes = {
         code: int(label) if isinstance(label, float) and label.is_integer() else label
@@ -84,7 +90,7 @@ def _causes(labels: list[Any], censored: Hashable) -> dict[int, Hashable]:
         raise ValueError(f"status has {len(labels)} values, so it looks like a time. The order is (X, status, time).")
     if not causes:
         raise ValueError("Every row is censored, so there is nothing to fit.")
-    if len(causes) == len(labels):
+    if len(causes) == len(labels) and not is_declared:
         if censored != 0 or isinstance(labels[0], str):
             raise ValueError(
                 f"No status is {censored!r}, which stands for censored. It holds {listing(labels)}: name the right one "

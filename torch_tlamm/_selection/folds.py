@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._cox.competing import is_chained
 from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of
 from .._cox.units import in_matched_set, independent_units, is_split, named_units, refuse_split
 from .._inputs.checks import Array, count, label_codes, listing, to_numpy
@@ -26,6 +27,7 @@ def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: in
     """Each row's fold, from 0. Subjects, groups and matched sets stay whole."""
     units = independent_units(outcome, groups)
     if isinstance(folds, numbers.Number):
+        _warn_of_unnamed_subjects(outcome, groups)
         assigned = _deal(outcome, _by_appearance(units), count("folds", folds, 2), np.random.default_rng(seed))
     else:
         if hasattr(folds, "get_n_splits"):
@@ -45,6 +47,15 @@ def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: in
             "With so few events, use fit with a fixed lam."
         )
     return assigned
+
+
+def _warn_of_unnamed_subjects(outcome: Outcome, groups: Values | None) -> None:
+    _, time, start, _, _, subject = columns_of(outcome)[:6]
+    if start is not None and subject is None and groups is None and is_chained(start, time):
+        warn(
+            "These rows look like the intervals of histories, and the folds would split them, which lets noise in. "
+            "Say whose they are, with Outcome(subject=) or --subject."
+        )
 
 
 def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) -> Array:

@@ -70,8 +70,15 @@ class Scoreboard:
         return np.flatnonzero(flags & (self.whole.problem.shares > 0))
 
     def _training_range(self, scores: Array) -> tuple[Array, Array]:
-        among = {"axis": 1, "keepdims": True, "where": self.is_training}
-        return scores.min(initial=np.inf, **among), scores.max(initial=-np.inf, **among)  # type: ignore[call-overload]
+        """Return each fold's lowest and highest score. Held-out rows count too, where they spread further."""
+        among: dict[str, Any] = {"axis": 1, "keepdims": True, "where": self.is_training}
+        lowest = scores.min(initial=np.inf, **among)
+        highest = scores.max(initial=-np.inf, **among)
+        for fold in np.flatnonzero(wild.is_wild(scores, lowest, highest).any(1)):
+            held_out = scores[fold, self.assigned == fold]
+            lowest[fold] = min(lowest[fold, 0], np.quantile(held_out, wild.FEW, method="higher"))
+            highest[fold] = max(highest[fold, 0], np.quantile(held_out, 1 - wild.FEW, method="lower"))
+        return lowest, highest
 
     def _held_out(self, solutions: Sequence[Solution], scoring: str | None = None) -> list[float]:
         """Each fold's sum, for a solution of each. One wild score would sink it, so those are tamed."""

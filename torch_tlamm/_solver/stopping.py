@@ -1,4 +1,4 @@
-"""When a stage ends, and why. Both engines use these tests; the KKT residual itself is in `_optim/lamm.py`.
+"""When a stage ends, and why. All engines use these tests; the KKT residual itself is in `_optim/lamm.py`.
 
 A coefficient is *free* where its penalty is flat and there is no ridge. Free coefficients that separate the events run
 off to infinity while their gradient vanishes, so the KKT test alone is fooled. Newton steps are not: on the way to
@@ -17,7 +17,7 @@ STATUS_NAMES = ("converged", "max_iter", "diverged")
 NO_CURVATURE = 1e-12  # of the loss along a column, relative to its variance; round-off in float64
 
 _AT_REST = 0.02  # a Newton step with no more reach than this has arrived
-_ON_THE_MOVE = 0.5  # one with more reach than this...
+ON_THE_MOVE = 0.5  # one with more reach than this...
 _VANISHED = 1e-6  # ...while the KKT residual in standard units is below this...
 _NOISE = 1000.0  # ...or below this many units of round-off, is a strike
 _STRIKES = 3  # in a row
@@ -37,15 +37,8 @@ def deviance_left(loss: Number, saturated: float, null: float) -> Number:
 def count_strikes(strikes: Number, any_free: Number, reach: Number, standard_kkt: Number, eps: float) -> Number:
     """For how many steps in a row the gradient has vanished while Newton steps keep moving."""
     vanished = standard_kkt < max(_VANISHED, _NOISE * eps)
-    moving = (reach > _ON_THE_MOVE) & (reach < math.inf)
+    moving = (reach > ON_THE_MOVE) & (reach < math.inf)
     return (strikes + 1) * (any_free & vanished & moving)
-
-
-@formula
-def has_diverged(strikes: Number, may_separate: Number, left: Number, farthest: Number) -> Number:
-    """`may_separate`: some coefficients are free, and the fit is not one that a Lasso's own could explain."""
-    separated = (left < _SEPARATED) | ((left < _NEARLY_SEPARATED) & (farthest > _HUGE))
-    return (strikes >= _STRIKES) | (may_separate & separated)
 
 
 @formula
@@ -55,8 +48,30 @@ def has_lost_curvature(curvature: Number, variance: Number) -> Number:
 
 
 @formula
-def has_converged(kkt: Number, tol: float, none_free: Number, reach: Number) -> Number:
-    return (kkt <= tol) & (none_free | (reach <= _AT_REST))
+def verdict(
+    strikes: Number,
+    may_separate: Number,
+    left: Number,
+    farthest: Number,
+    kkt: Number,
+    tol: float,
+    reach: Number,
+    is_spent: Number,
+) -> Number:
+    """Return a stage's status. Every engine asks here.
+
+    Args:
+        may_separate: some coefficients are free, and the fit is not one that a Lasso's own could explain.
+        left: the share of the null deviance.
+        farthest: the largest log-hazard.
+        reach: of the last Newton step; 0 if no coefficient is free.
+        is_spent: the engine has run out of steps, or makes no more progress.
+    """
+    separated = (left < _SEPARATED) | ((left < _NEARLY_SEPARATED) & (farthest > _HUGE))
+    diverged = 1 * ((strikes >= _STRIKES) | (may_separate & separated))
+    converged = (1 - diverged) * ((kkt <= tol) & (reach <= _AT_REST))
+    spent = (1 - diverged - converged) * is_spent
+    return DIVERGED * diverged + CONVERGED * converged + MAX_ITER * spent + RUNNING * (1 - diverged - converged - spent)
 
 
 @formula

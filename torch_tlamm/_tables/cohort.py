@@ -9,6 +9,7 @@ from .._cox.outcome import Outcome
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array, number
 from .._inputs.coding import FILE_RULES, Coded, apply_coding, feature_names, learn_coding, names_and_sources
+from .._warnings import warn
 from . import doubts
 from .choosing import columns_that_choose, refuse_several_endpoints, without_normal_tissue
 from .columns import choose_features, find_model_columns
@@ -16,7 +17,7 @@ from .join import Samples, read_samples
 from .leaks import find_leaks
 from .missing import find_missing, refuse_words, usable_rows
 from .outcomes import OutcomeColumns, count_outcome, describe_follow_up, read_outcome_columns
-from .patients import id_columns, one_row_each
+from .patients import id_columns, one_row_each, owners_of_intervals, patient_column
 from .plink import beside_columns
 from .spec import TableSpec
 from .table import Table
@@ -48,7 +49,7 @@ class Cohort:
     notes: list[str]  # what was matched, dropped and imputed
     understood: list[str]  # the outcome's meaning, and the counts
     is_covariate: Array  # flags the features that were asked for by name
-    patients: list[str] | None  # where some have several rows that are not intervals
+    patients: list[str] | None  # where some have several rows, and no subject was named
     ids: list[str] | None  # of the rows, where a column names each once
     n_read: int  # samples in the file
     leaks: tuple[str, ...] = ()  # the columns that are suspected of leaking the outcome
@@ -99,6 +100,7 @@ def read_cohort(spec: TableSpec) -> Cohort:
     samples, given = _read_with_outcome(spec, [])
     own = spec.renamed(samples.renamed)
     roles = given.used | {j for name in columns_that_choose(spec) for j in _if_constant(samples.table, name)}
+    samples = _with_patients_found(samples, given, spec)
     table, columns, factors = choose_features(samples, own, roles)
     rows = _rows_to_use(samples._replace(table=table), given, columns, own)
     table = rows.table
@@ -149,6 +151,21 @@ def _read_with_outcome(spec: TableSpec, features: list[str]) -> tuple[Samples, O
     return samples, read_outcome_columns(samples.table, spec.renamed(samples.renamed))
 
 
+def _with_patients_found(samples: Samples, given: OutcomeColumns, spec: TableSpec) -> Samples:
+    table = samples.table
+    if spec.id or spec.subject or spec.start or spec.outcomes:
+        return samples
+    named = id_columns(table, samples.id_column)
+    others = [j for j in range(len(table.names)) if j not in given.used and j not in named]
+    found = patient_column(table, named + others, given.endings(), given.values["time"])
+    if found is None or found in named:
+        return samples
+    warn(
+        f"Rows that repeat a value of {table.names[found]!r} share their outcome, so it is taken for the patients' id."
+    )
+    return samples._replace(id_column=found)
+
+
 def _if_constant(table: Table, name: str) -> list[int]:
     return [j for j in table.matches(name) if len(set(table.level_keys(j))) == 1]
 
@@ -161,7 +178,11 @@ def _rows_to_use(samples: Samples, given: OutcomeColumns, features: list[int], s
     patients = None
     if spec.subject is None and spec.start is None:
         rows, patients = one_row_each(table, samples.id_column, given.endings(), features, samples.notes)
+    elif spec.subject is None:
+        patients = owners_of_intervals(table, samples.id_column, samples.notes)
     missing = {name: flags[rows] for name, flags in given.missing().items()}
+    if spec.missing != "error" and given.empty_intervals().any():
+        missing["time at risk"] = given.empty_intervals()[rows]
     usable = usable_rows(table.take(rows), missing, features, spec.missing, samples.notes)
     rows = rows[usable]
     offset = given.values["offset"][rows] if "offset" in given.values else None

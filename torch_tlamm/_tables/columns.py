@@ -1,5 +1,6 @@
 """Which of a table's columns are features, and which of those are factors."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from .table import Table
 _ENOUGH = 8  # rows, with fewer of which any column may look like an id
 _LONG_NUMBER = 10_000  # from here on, distinct whole numbers of one length may be ids
 _FEW_SUCH = 3  # columns; more of them are counts
+_FEW_LEVELS = 10
+_WITH_UNIT = re.compile(r"[-+]?\d+(?:[.,]\d+)? ?([^\W\d][^\d]*|%)")
 _MOSTLY_DISTINCT = 1 / 3
 # What a CDISC time-to-event table says about the endpoint itself.
 _OF_THE_ENDPOINT = "param paramcd paramn avalu avalc adt adtm ady startdt evntdesc cnsdtdsc srcdom srcvar srcseq"
@@ -100,6 +103,7 @@ def _sorted_out(
                 strays.append(j)
                 continue
             levels = len({key(label) for label in table.labels(j) if label})
+            _refuse_units(table, j, is_wanted=j in asked_for, levels=levels)
             if levels > MOST_LEVELS or levels > max((counted[j] + words[j]) / 2, 3) or ID_NAME.search(name):
                 like_ids.append(name)
                 continue
@@ -122,6 +126,16 @@ def _sorted_out(
             f"{table.source} has more than one column named {listing(twice)}. Rename them, or use --ignore."
         )
     return kept, factors
+
+
+def _refuse_units(table: Table, column: int, is_wanted: bool, levels: int) -> None:
+    """Numbers with a unit after them are neither a factor nor free text."""
+    found = [_WITH_UNIT.fullmatch(label) for label in table.labels(column) if label]
+    if is_wanted and levels > _FEW_LEVELS and all(found) and len({each[1] for each in found if each}) <= 2:
+        raise ValueError(
+            f"The column {table.names[column]!r} holds numbers with a unit, such as {table.first_word(column)}. Remove "
+            "the unit from its cells, or pass it to --categorical or --ignore."
+        )
 
 
 def _is_id(name: str, values: Array, is_counter: bool, is_rising: bool) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .matching import match_names
 from .patients import contents, first_rows
 from .reader import read_table
 from .spec import TableSpec
-from .table import Table
+from .table import Table, assemble
 
 CLINICAL = " (clinical)"  # ends the name of a clinical column that a feature has too
 _SAMPLE_NAMES = ("IID", "#IID", "case_submitter_id", "cases.submitter_id", "submitter_id")
@@ -45,6 +46,7 @@ def read_samples(
     id_column: int | None
     if spec.outcomes is not None:
         other = read_table(spec.outcomes, spec, clues)
+        other = _with_family_ids(other, table)
         table, id_column, their_column = _side_by_side(table, other, spec, notes)
         n_read = len(table)
         refuse_unknown_columns([table, other], spec)
@@ -71,6 +73,25 @@ def read_samples(
         if not samples.table.matches(name) and name in spec.outcome_columns:
             (seconds[0] if seconds else table.described or table).find(name, "for the outcome")
     return samples
+
+
+def _with_family_ids(other: Table, table: Table) -> Table:
+    """Where a PLINK file's samples go by family and own id together, so must the rows of the table beside it."""
+    columns = [j for name in ("FID", "#FID", "IID") for j in other.matches(name)]
+    if table.genotypes is None or len(columns) != 2:
+        return other
+    joined = np.array([f"{family}_{own}" for family, own in zip(*map(other.labels, columns), strict=True)], object)
+    if set(table.genotypes.samples).isdisjoint(joined):
+        return other
+    kept = other.text_columns != columns[1]
+    rows = np.arange(len(other))
+    texts = [
+        (other.text_rows[kept], other.text_columns[kept], other.texts[kept]),
+        (rows, 0 * rows + columns[1], joined),
+    ]
+    numbers = other.numbers.copy()
+    numbers[:, columns[1]] = np.nan
+    return assemble(Path(other.source), other.names, numbers, texts, other.lines)
 
 
 def _lists_them_in_rows(table: Table, features: Sequence[str]) -> bool:

@@ -16,6 +16,8 @@ from .missing import refuse_words
 from .spec import TableSpec
 from .table import Table
 
+_LABELS = ("strata", "subject", "censoring_groups")
+
 
 @dataclass
 class OutcomeColumns:
@@ -45,6 +47,10 @@ class OutcomeColumns:
             for role, values in self.values.items()
         }
 
+    def empty_intervals(self) -> Array:
+        """Flags the rows that end no later than they start."""
+        return self.values.get("start", -np.inf) >= self.values["time"]
+
     def outcome(self, rows: Array, lines: Array, spec: TableSpec) -> Outcome:
         given: dict[str, Any] = {role: values[rows] for role, values in self.values.items() if role != "offset"}
         try:
@@ -55,11 +61,12 @@ class OutcomeColumns:
                 return listing(lines[rows][[*map(int, found[0].split(","))]])
 
             message = re.sub(r"(?<=in rows )[\d, ]*\d", in_file, str(error))
+            message += " To do that, pass --missing drop." * message.startswith("start >= time")
             raise ValueError(f"In {spec.outcomes or spec.table}: {message}") from None
 
 
 def read_outcome_columns(table: Table, spec: TableSpec) -> OutcomeColumns:
-    roles = {role: table.find(name, f"--{role}") for role, name in spec.roles.items()}
+    roles = {role: table.find(name, f"--{role.replace('_', '-')}") for role, name in spec.roles.items()}
     times = [table.find(name, "--time") for name in spec.time]
     if roles["event"] in times:
         raise ValueError("--time and --event name the same column. Give each its own.")
@@ -81,7 +88,8 @@ def read_outcome_columns(table: Table, spec: TableSpec) -> OutcomeColumns:
         values["start"] = found[:, -1]
     refuse_words(table, [roles[role] for role in ("weight", "offset") if role in roles])
     values |= {role: table.numbers[:, roles[role]].copy() for role in ("weight", "offset") if role in roles}
-    values |= {role: np.array(table.level_keys(roles[role]), object) for role in ("strata", "subject") if role in roles}
+    values |= {role: np.array(table.level_keys(roles[role]), object) for role in _LABELS if role in roles}
+    roles.pop("censoring_groups", None)  # an arm is a feature too
     return OutcomeColumns(values, names, {*roles.values(), *times}, events, spec.origin)
 
 
@@ -94,7 +102,7 @@ def count_outcome(outcome: Outcome) -> str:
 
 def describe_follow_up(outcome: Outcome) -> str:
     """Of each subject's time at risk. The median is by the reverse Kaplan-Meier method, or else the plain one."""
-    event, time, start, _, weight, subject, competing = columns_of(outcome)
+    event, time, start, _, weight, subject, competing = columns_of(outcome)[:7]
     units = units_of(outcome)
     spans = np.bincount(units, time - (0 if start is None else start))
     order = np.lexsort((time, units))

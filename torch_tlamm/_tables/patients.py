@@ -36,6 +36,41 @@ def id_columns(table: Table, named: int | None) -> list[int]:
     return list(dict.fromkeys(found))
 
 
+def patient_column(table: Table, candidates: Sequence[int], outcomes: Sequence[Hashable], time: Array) -> int | None:
+    """Return a column that names patients with several rows, whatever its name: its repeats share their outcome."""
+    sizes = Counter(outcomes)
+    if len(sizes) > _MOSTLY * len(outcomes):
+        return None
+    commonest = sizes.most_common(1)[0][0]  # many patients share the end of a study, which says nothing
+    rows = [row for row, each in enumerate(outcomes) if each != commonest]
+    for j in candidates[:_LEADING]:
+        values = table.numbers[:, j]
+        if not table.word_counts[j] and ((values % 1 != 0).any() or _follows(values, time)):
+            continue
+        names = _patients_by(table, j)
+        patients = [names[row] for row in rows]
+        n_repeated = sum(times > 1 for times in Counter(patients).values())
+        if n_repeated > _FEW and _lists_patients_again(patients, [outcomes[row] for row in rows]):
+            return j
+    return None
+
+
+def _follows(values: Array, time: Array) -> bool:
+    """Whether the values are the time again, in any unit."""
+    pairs = len(np.unique(np.column_stack([time, values]), axis=0))
+    return pairs == len(np.unique(time)) and bool((np.diff(time[values.argsort()]) >= 0).all())
+
+
+def owners_of_intervals(table: Table, id_column: int | None, notes: list[str]) -> list[str] | None:
+    """Return each start-stop row's patient, if an id repeats and no subject was named."""
+    for j in id_columns(table, id_column):
+        patients = _patients_by(table, j)
+        if _FEW < len(set(patients)) < len(patients):
+            notes.append(f"The rows of one {table.names[j] or 'id'} share a fold. To count them as one, use --subject.")
+            return patients
+    return None
+
+
 def is_normal_tissue(table: Table, named: int | None) -> Array:
     """By TCGA's codes for the type of a sample, or by a column that spells it out."""
     flags = np.zeros(len(table), dtype=bool)

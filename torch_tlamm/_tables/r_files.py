@@ -37,7 +37,13 @@ def read_r_frame(path: Path, name: str | None) -> pd.DataFrame:
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates("D"), "POSIXct": _dates("s")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of classes that it does not know, such as a tibble's, and of file endings
-        content = rdata.conversion.convert(rdata.parser.parse_file(path), constructors, default_encoding="utf-8")
+        try:
+            content = rdata.conversion.convert(rdata.parser.parse_file(path), constructors, default_encoding="utf-8")
+        except (ValueError, NotImplementedError, AssertionError, KeyError, IndexError, TypeError) as error:
+            raise ValueError(
+                f"{path} is damaged, or holds what cannot be read here, such as a function, or a matrix or Surv as a "
+                f"column ({error}). In R, make a data frame of plain columns, and write it alone with saveRDS."
+            ) from error
     objects = content if isinstance(content, dict) else {"its object": content}
     tables = {str(own): each for own, each in objects.items() if getattr(each, "ndim", 0) == 2}
     if not tables:
@@ -46,6 +52,8 @@ def read_r_frame(path: Path, name: str | None) -> pd.DataFrame:
         raise ValueError(f"{path} holds the tables {listing(list(tables))}. Name one with --sheet.")
     table = tables[name] if name in tables else next(iter(tables.values()))
     frame = table.to_pandas() if hasattr(table, "to_pandas") else pd.DataFrame(table)
+    for name in frame.select_dtypes("float"):  # R's NA is a signalling NaN, of which NumPy would warn
+        frame[name] = frame[name].where(frame[name].notna())
     if pd.api.types.is_numeric_dtype(frame.index):
         return frame
     return frame.rename_axis(index="", columns=None).reset_index()

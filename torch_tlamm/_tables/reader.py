@@ -24,6 +24,7 @@ from .._inputs.coding import key
 from .._jit.threads import in_threads
 from . import plink
 from .cells import CellReader, find_decimal
+from .foreign import refuse_foreign
 from .layouts import Row, gct_rows, is_gct, is_series_matrix, series_matrix_rows
 from .room import refuse_if_too_large, refuse_large_archive, refuse_large_gzip
 from .spec import TableSpec
@@ -57,8 +58,7 @@ def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
 def _read_any(path: Path, spec: TableSpec, wanted: Sequence[str], may_unpack: bool = True) -> Table:
     with path.open("rb") as raw:
         start = raw.read(_START)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    refuse_foreign(path)
     if plink.is_plink(start):
         return plink.read_plink([path], path)
     if start.startswith(b"PK\x03\x04"):

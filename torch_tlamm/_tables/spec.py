@@ -42,6 +42,7 @@ class TableSpec:
     reference: tuple[str, ...] = ()
     layer: str | None = None
     allow_absent: bool = False
+    censoring_groups: str | None = None
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "TableSpec":
@@ -58,7 +59,7 @@ class TableSpec:
     @property
     def roles(self) -> dict[str, str]:
         """The columns that describe the outcome, by role. Those of the time are apart, as there may be several."""
-        names = ("event", "origin", "start", "strata", "weight", "subject", "offset")
+        names = ("event", "origin", "start", "strata", "weight", "subject", "offset", "censoring_groups")
         return {role: getattr(self, role) for role in names if getattr(self, role) is not None}
 
     @property

@@ -58,6 +58,8 @@ class Table:
                 if close
                 else f"Its columns are {listing(self.names, 8)}."
             )
+            if sum(map(_is_number, self.names)) > len(self.names) / 2:
+                hint = "Its first line holds numbers, so it may lack a header. Add a line with the columns' names."
             raise ValueError(f"{self.source} has no column {name!r} ({purpose}). {hint}")
         return found[0]
 
@@ -183,3 +185,11 @@ def assemble(
     empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0, dtype=object))
     rows, columns, texts = (np.concatenate(parts) for parts in zip(empty, *found, strict=True))
     return Table(str(path), names, numbers, rows, columns, texts, lines)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -94,7 +94,7 @@ def from_grid(step_time: Values, outcome: Outcome, lengths: Values | None = None
 
 def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     """Which measurements, sorted by subject then time, make a row; and those rows."""
-    event, end, entry, strata, weight, labels, competing = arguments_of(outcome)
+    event, end, entry, strata, weight, labels, competing = arguments_of(outcome)[:7]
     if competing is not None:
         raise ValueError(NO_VARYING_COVARIATES)
     seen, end = in_one_type(seen, end)

@@ -36,8 +36,8 @@ def calibrate(scored: Scored, training: Outcome, has_linear_start: bool, ties: T
     factor = share_for(slope) if has_linear_start else slope.usable
     log_hazard = known + factor * scored.network
     if has_linear_start:
-        return Calibration(matched_baseline(log_hazard, scored.outcome, training), factor)
-    return Calibration(matched_baseline(log_hazard, scored.outcome, training, factor), 1.0)
+        return Calibration(matched_baseline(log_hazard, scored.outcome, training, 1.0, scored.offset), factor)
+    return Calibration(matched_baseline(log_hazard, scored.outcome, training, factor, scored.offset), 1.0)
 
 
 def assess(

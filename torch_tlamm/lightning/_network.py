@@ -227,7 +227,8 @@ class CoxNetwork(LightningModule):
                 "Train with a validation loader, or if the features are fixed, use to_model().predict_interval."
             )
         strata = aligned("strata", strata, index_of(X))
-        return curve_limits(self.baseline, self._for_curves(X, mask, offset, covariates), times, strata, level)
+        known = None if offset is None else finite_vector("offset", aligned("offset", offset, index_of(X)))
+        return curve_limits(self.baseline, self._for_curves(X, mask, offset, covariates), times, strata, level, known)
 
     def predict_table(self, loader: Loader, times: Values | None = None) -> pd.DataFrame:
         """Risk scores and curves for all subjects of a loader, whose batches need no outcome.

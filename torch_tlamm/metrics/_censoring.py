@@ -10,6 +10,8 @@ from .._cox.outcome import Outcome, columns_of, require_outcome
 from .._cox.times import on_the_grid_of
 from .._inputs.checks import Array, normal_quantile, to_tensor
 
+_LEAST_SURVIVAL = 1e-9  # stands in for 0
+
 
 class UndefinedMetric(ValueError):
     """The rows hold nothing to compare."""
@@ -76,6 +78,20 @@ def observed_curve(outcome: Outcome) -> tuple[Array, Array]:
     return table.times, table.event_free
 
 
+def observed_hazard(outcome: Outcome) -> tuple[Array, Array]:
+    """Distinct times, and the steps of minus the log of `observed_curve`.
+
+    With late entry, all who are at risk may have the event before others enter. Such a step is 1, as in a Cox model's
+    baseline, so that the later ones are not lost.
+    """
+    table = _life_table(outcome)
+    if table.competing.any():
+        return table.times, np.diff(-np.log(np.maximum(table.event_free, _LEAST_SURVIVAL)), prepend=0.0)
+    kept = (table.censored + table.beyond) / table.at_risk
+    kept[:-1][kept[:-1] < _LEAST_SURVIVAL] = np.exp(-1)
+    return table.times, -np.log(np.maximum(kept, _LEAST_SURVIVAL))
+
+
 def observed_at(outcome: Outcome, times: Array) -> Array:
     """`observed_curve` at some times."""
     steps, curve = observed_curve(outcome)
@@ -112,7 +128,7 @@ def _product_limit(lost: Array, kept: Array) -> Array:
 
 
 def _life_table(outcome: Outcome) -> _LifeTable:
-    event, time, start, _, _, _, competing = columns_of(outcome)
+    event, time, start, _, _, _, competing = columns_of(outcome)[:7]
     competing = np.zeros(len(event), dtype=bool) if competing is None else competing
     weight = weights_of(outcome)
     present = weight > 0

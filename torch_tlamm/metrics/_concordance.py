@@ -68,7 +68,7 @@ def uno_concordance_index(
     """
     censoring = Censoring(outcome, train)
     scores = finite_vector("log_hazard", by_rows_of(outcome, "log_hazard", log_hazard), len(outcome))
-    event, time, _, strata, _, _, competing = columns_of(outcome)
+    event, time, _, strata, _, _, competing = columns_of(outcome)[:7]
     weight = weights_of(outcome)
     counted = (weight > 0) & (time < on_the_grid_of(time, np.array([np.inf if tau is None else number("tau", tau, 0)])))
     inverse = np.zeros(len(time))
@@ -88,7 +88,7 @@ def uno_concordance_index(
 
 def pairs_of(outcome: Outcome) -> RiskSets:
     """The risk sets within which a concordance compares rows."""
-    event, time, start, strata, weight, _, competing = columns_of(outcome)
+    event, time, start, strata, weight, _, competing = columns_of(outcome)[:7]
     if competing is None:
         return risk_sets_of(outcome)
     return build_risk_sets(event, np.where(competing, time.max(initial=0), time), start, strata, weight)

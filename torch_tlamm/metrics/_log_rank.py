@@ -30,7 +30,7 @@ def log_rank(groups: Values, outcome: Outcome) -> tuple[float, float]:
         ValueError: if no event has two groups at risk, or a weight is not a whole number.
 
     Examples:
-        >>> statistic, p = tl.metrics.log_rank(X[:, 0] > 0, outcome)
+        >>> statistic, p = tl.metrics.log_rank(X[:, :10].sum(1) > 0, outcome)
         >>> p < 0.01
         True
     """

@@ -169,7 +169,7 @@ def _times(times: Values) -> Array:
 def _prepare(outcome: Outcome, times: Values, train: Outcome | None) -> tuple[Array, Array]:
     """The times, and (rows, times) weights that make up for the rows whose state is unknown by then."""
     censoring = Censoring(outcome, train)
-    event, time, _, _, _, _, competing = columns_of(outcome)
+    event, time, _, _, _, _, competing = columns_of(outcome)[:7]
     times = on_the_grid_of(time, _times(times))
     weight = weights_of(outcome)
     if not len(times) or not weight.any():

@@ -19,7 +19,7 @@ from ..._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH, judge
 from ..._penalty.base import Penalty
 from ..._penalty.formulas.lasso import LASSO
 from .. import stopping
-from ..stopping import CONVERGED, DIVERGED, MAX_ITER, RUNNING
+from ..stopping import CONVERGED, RUNNING
 from .base import MAX_NEWTON, STATUS, Answer, Engine, Subproblem
 from .tensor_batch import LamBatch
 from .tensor_newton import take_newton_step
@@ -102,7 +102,6 @@ def _assess(batch: LamBatch) -> Tensor:
     progress.strikes = stopping.count_strikes(progress.strikes, any_free, progress.reach, standard_kkt, batch.eps)
     may_separate = any_free & (~any_bound | (batch.penalty.concavity > 0))
     left = stopping.deviance_left(point.loss, sub.saturated, sub.null)
-    diverged = stopping.has_diverged(progress.strikes, may_separate, left, batch.farthest())
 
     objective = batch.objective(point)
     progress.idle = (progress.idle + 1) * ((kkt >= progress.best_kkt) & (objective >= progress.best_objective))
@@ -110,9 +109,9 @@ def _assess(batch: LamBatch) -> Tensor:
     progress.best_objective = progress.best_objective.minimum(objective)
     spent = (progress.steps >= sub.max_iter) | (progress.idle > _PATIENCE) | ~(progress.phi < MAX_PHI)
 
-    status = torch.full_like(kkt, RUNNING).masked_fill(spent, MAX_ITER)
-    status = status.masked_fill(stopping.has_converged(kkt, sub.tol, ~any_free, progress.reach), CONVERGED)
-    return torch.stack([status.masked_fill(diverged, DIVERGED), kkt, progress.steps, point.loss], 1)
+    reach = torch.where(any_free, progress.reach, 0)
+    status = stopping.verdict(progress.strikes, may_separate, left, batch.farthest(), kkt, sub.tol, reach, spent)
+    return torch.stack([status.to(kkt.dtype), kkt, progress.steps, point.loss], 1)
 
 
 def _burst(batch: LamBatch) -> None:

@@ -15,7 +15,7 @@ from ...._jit.interrupts import allow_interrupt
 from ...._optim.lamm import FLOAT64_EPS, PHI0
 from ...._penalty.compiled import CompiledPenalty
 from ... import stopping
-from ...stopping import CONVERGED, DIVERGED, MAX_ITER, OUT_OF_RANGE, RUNNING
+from ...stopping import CONVERGED, DIVERGED, OUT_OF_RANGE, RUNNING
 from ..base import KKT, LOSS, STATUS, STEPS, Subproblem, extrapolated, is_crowded
 from .columns import set_log_hazard
 from .gradient import take_gradient
@@ -122,13 +122,17 @@ def _verdict(sub: Subproblem, penalty: CompiledPenalty, work: Work, progress: Pr
     progress.strikes = stopping.count_strikes(
         progress.strikes, any_free, progress.reach, progress.standard_kkt, FLOAT64_EPS
     )
-    if any_free:
-        may_separate = penalty.concavity > 0 or progress.n_bound == 0
-        left = stopping.deviance_left(progress.loss, sub.saturated, sub.null)
-        if stopping.has_diverged(progress.strikes, may_separate, left, largest_gap(work.by_row[ETA], sub.offset)):
-            return DIVERGED
-    beyond_newton = progress.n_free + progress.n_bound > len(work.hessian)
-    if stopping.has_converged(progress.kkt, sub.tol, not any_free or beyond_newton, progress.reach):
-        lost = has_lost_a_free_member(penalty, work.by_column, coef, work.members, work.hessian, progress.n_members)
-        return DIVERGED if lost else CONVERGED
-    return MAX_ITER if progress.steps >= sub.max_iter else RUNNING
+    status = stopping.verdict(
+        progress.strikes,
+        any_free and (penalty.concavity > 0 or progress.n_bound == 0),
+        stopping.deviance_left(progress.loss, sub.saturated, sub.null) if any_free else 1.0,
+        largest_gap(work.by_row[ETA], sub.offset) if any_free else 0.0,
+        progress.kkt,
+        sub.tol,
+        progress.reach if any_free and progress.n_free + progress.n_bound <= len(work.hessian) else 0.0,
+        progress.steps >= sub.max_iter,
+    )
+    if status != CONVERGED:
+        return status
+    lost = has_lost_a_free_member(penalty, work.by_column, coef, work.members, work.hessian, progress.n_members)
+    return DIVERGED if lost else CONVERGED

@@ -15,7 +15,7 @@ from ...._cox.likelihood import hazard_jumps
 from ...._inputs.checks import Array
 from ...._jit.threads import in_threads
 from ...._matrix.stores.base import ColumnStore
-from ...stopping import DIVERGED, RUNNING
+from ...stopping import CONVERGED, DIVERGED, RUNNING
 from ..base import Answer, Request, extrapolated, precision_for
 from .curvature import Curvature, Weighting, variances
 from .lane import Fold, Lane
@@ -51,11 +51,19 @@ class JointEngine:
             lanes = [self._open_lane(job, row) for job, _ in live]
             self._run(lanes)
             for lane, (job, answer) in zip(lanes, live, strict=True):
+                if lane.status == CONVERGED and any(
+                    lane.separates(self._columns(lane, each)) for each in lane.free_groups()
+                ):
+                    lane.status = DIVERGED
                 answer.coefs[row] = lane.point.coef
                 answer.residuals[row] = lane.point.residual[job.fold.engine.sets.rows]
                 answer.report[row] = lane.status, lane.kkt, lane.steps, lane.point.loss
             live = [pair for pair, lane in zip(live, lanes, strict=True) if lane.status != DIVERGED]
         return answers
+
+    def _columns(self, lane: Lane, subset: Array) -> Array:
+        lines = np.diag(lane.fold.multipliers[subset])
+        return combine_each(self.store, [lane.fold.slots[subset]] * len(subset), list(lines), np.float64)
 
     def _open_lane(self, job: Job, row: int) -> Lane:
         penalty, lams, starts, fresh = job.request

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._cox.risk_sets import RiskSets
 from ...._inputs.checks import Array
 from ...._optim.lamm import FLOAT64_EPS, MAX_PHI, PHI_GROWTH, round_off, summing_error
 from ...._penalty.base import Penalty, is_flat
 from ...._penalty.groups import direction
 from ... import stopping
-from ...stopping import CONVERGED, DIVERGED, MAX_ITER, RUNNING
+from ...stopping import DIVERGED, MAX_ITER, RUNNING
 from ..base import Engine, Subproblem, groups_of
 from .curvature import Curvature
 from .descent import ModelTerms
@@ -23,6 +24,7 @@ _BRISK = 4  # steps, after which a lane that is still running takes its own diag
 _CLOSE = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
 _FAR = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
 _NOTICEABLE = 0.01  # of a log-hazard: a free coefficient that would move one further is never left as it is
+_PROBING_STEPS = 4  # from a point that meets the KKT conditions, a finite answer is reached in fewer
 _PATIENCE = 30  # steps in which neither F nor the KKT residual falls, before round-off is blamed
 
 
@@ -77,10 +79,7 @@ class Lane:
 
     def expected(self) -> Array:
         """By row: the expected number of events, which is the row's weight in the Hessian."""
-        sets = self.fold.engine.sets
-        expected = self.point.residual.copy()
-        expected[sets.rows[sets.events]] += sets.weight[sets.events]
-        return np.maximum(expected, 0, out=expected)
+        return _expected(self.fold.engine.sets, self.point.residual)
 
     def borrow_diagonal(self, variances_an_event: Array) -> None:
         """For the movable columns that have none yet, from the stored columns' variances at the shared point."""
@@ -170,17 +169,46 @@ class Lane:
         any_free = bool(is_free.any())
         standard_kkt = (violation / sub.spread).max(initial=0)
         self._strikes = stopping.count_strikes(self._strikes, any_free, self.reach, standard_kkt, FLOAT64_EPS)
-        if any_free:
-            may_separate = self.penalty.concavity > 0 or not coef[~is_free].any()
-            left = stopping.deviance_left(self.point.loss, sub.saturated, sub.null)
-            if stopping.has_diverged(self._strikes, may_separate, left, self._farthest()):
-                return DIVERGED
-        if stopping.has_converged(self.kkt, sub.tol, not any_free, self.reach):
-            return CONVERGED
         best = (min(self._best[0], self.kkt), min(self._best[1], self.point.loss + self._cost(coef)))
         self._idle = (self._idle + 1) * (best == self._best)
         self._best = best
-        return MAX_ITER if self._is_spent() else RUNNING
+        return stopping.verdict(
+            self._strikes,
+            any_free and (self.penalty.concavity > 0 or not coef[~is_free].any()),
+            stopping.deviance_left(self.point.loss, sub.saturated, sub.null) if any_free else 1.0,
+            self._farthest() if any_free else 0.0,
+            self.kkt,
+            sub.tol,
+            self.reach if any_free else 0.0,
+            self._is_spent(),
+        )
+
+    def free_groups(self) -> list[Array]:
+        """Return the columns of each group of several that the penalty no longer holds back."""
+        columns = np.flatnonzero(self._is_free() & (self.sizes > 1))
+        return (
+            []
+            if self.groups is None or not len(columns)
+            else np.split(columns, np.flatnonzero(np.diff(self.groups.codes[columns])) + 1)
+        )
+
+    def separates(self, columns: Array) -> bool:
+        """Return whether exact Newton steps on one group's (columns, n) values go on for ever.
+
+        A mix of its columns can lose its curvature though each keeps its own, which the shared matrix does not show.
+        """
+        sets = self.fold.engine.sets
+        point = self.point
+        for _ in range(_PROBING_STEPS):
+            expected = _expected(sets, point.residual)
+            centred = columns - (columns @ expected / expected.sum())[:, None]
+            step = np.linalg.lstsq(centred * expected @ centred.T, centred @ point.residual, stopping.NO_CURVATURE)[0]
+            shift = step @ centred
+            if np.abs(shift[sets.rows]).max() < stopping.ON_THE_MOVE:
+                return False
+            eta = point.eta - shift
+            point = point._replace(eta=eta, residual=self.fold.engine.summed_loss(eta, with_gradient=True)[1])
+        return True
 
     def _is_spent(self) -> bool:
         return self.steps >= self.fold.sub.max_iter or self._idle > _PATIENCE or self._phi > MAX_PHI
@@ -198,3 +226,9 @@ class Lane:
 
     def _norms(self, values: Array) -> Array:
         return np.abs(values) if self.groups is None else self.groups.norms(values)
+
+
+def _expected(sets: RiskSets, residual: Array) -> Array:
+    expected = residual.copy()
+    expected[sets.rows[sets.events]] += sets.weight[sets.events]
+    return np.maximum(expected, 0, out=expected)

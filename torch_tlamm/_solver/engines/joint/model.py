@@ -8,7 +8,7 @@ import torch
 from ...._inputs.checks import Array, to_numpy
 from ...._penalty.base import Penalty
 from ...._penalty.compiled import compiled
-from ..base import MAX_NEWTON
+from ..base import MAX_NEWTON, groups_of
 from .curvature import ABSENT, Curvature
 from .descent import ModelPoint, ModelTerms, Quadratic, descend, move_by, origin
 
@@ -103,7 +103,10 @@ def _corrected(model: Quadratic, secant: _Secant, modelled: Array) -> Quadratic:
 
 def _solve_on_support(penalty: Penalty, model: Quadratic, terms: ModelTerms, point: ModelPoint) -> bool:
     """Move towards the minimum for the present signs, where sweeps crawl. False if that is not to be had."""
-    support = np.flatnonzero((point.coef != 0) & (terms.sizes == 1) & (model.places != ABSENT))
+    groups = groups_of(terms.sizes)
+    assert groups is not None
+    norms = groups.norms(point.coef)
+    support = np.flatnonzero((norms > 0) & (model.places != ABSENT))
     if not 0 < len(support) <= MAX_NEWTON:
         return False
     coef = point.coef[support]
@@ -112,14 +115,19 @@ def _solve_on_support(penalty: Penalty, model: Quadratic, terms: ModelTerms, poi
     shared = model.gram[np.ix_(model.places[support], model.places[support])] * np.outer(roots, roots)
     hessian = model.phi * (torch.from_numpy(shared) + secants * torch.from_numpy(model.signs) @ secants.T)
     hessian.diagonal().add_(torch.from_numpy(terms.ridge[support]))
+    l1 = terms.l1[support]
+    pull = penalty.slope_at(norms[support], l1) / norms[support]
+    if (terms.sizes[support] > 1).any():  # a norm bends across its own direction
+        unit = coef / norms[support]
+        is_together = groups.codes[support, None] == groups.codes[support]
+        hessian += torch.from_numpy(pull[:, None] * (np.eye(len(support)) - np.outer(unit, unit) * is_together))
     factor, failed = torch.linalg.cholesky_ex(hessian)
     if failed:
         return False
-    l1 = terms.l1[support]
-    slopes = penalty.slope_at(np.abs(coef), l1) * np.sign(coef)
+    slopes = pull * coef
     gradient = (terms.gradient + _pulls(model, point, np.empty(0)))[support] + terms.ridge[support] * coef + slopes
     step = -to_numpy(torch.cholesky_solve(torch.from_numpy(gradient[:, None]), factor))[:, 0]
-    crosses = (l1 > 0) & (coef * (coef + step) < 0)
+    crosses = (l1 > 0) & (terms.sizes[support] == 1) & (coef * (coef + step) < 0)
     first_zero = (-coef[crosses] / step[crosses]).min(initial=1.0)  # up to here the step is sure to lead down
     for length in (*(0.5**k for k in range(_HALVINGS) if 0.5**k > first_zero), first_zero):
         move = np.where(crosses & (length * np.abs(step) >= np.abs(coef)), -coef, length * step)
