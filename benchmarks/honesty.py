@@ -3,11 +3,11 @@
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from timing import once
 
 import torch_tlamm as tl
@@ -95,21 +95,44 @@ def named(seeds: range) -> Iterator[str]:
             )
 
 
-def picked(seeds: range) -> Iterator[str]:
-    """Coverage and width are over the features that are reported, and power over all that are true."""
-    yield "| correlation | features | reported | coverage | width | power | runs with a false discovery |"
-    yield "| --- " * 7 + "|"
-    for correlation, coef in [(each, WEAK) for each in CORRELATIONS] + [(0.0, WEAK[:0]), (0.5, WEAK[:0])]:
+def _picking_designs() -> Iterator[tuple[str, Callable[[int], tuple[Any, tl.Outcome]], np.ndarray]]:
+    """A name, a way to draw a cohort from a seed, and the true coefficients."""
+    paper = [(300, 500, "independent"), (300, 2400, "independent"), (300, 2400, "constant")]
+    for n, p, design in [*paper, (300, 2400, "autoregressive")]:
+        truth = tl.data.simulate(n, p, design)[2].numpy()
+        yield f"10 strong of {p}, {design}", lambda seed, args=(n, p, design): tl.data.simulate(*args, seed)[:2], truth
+    studies = [("3 strong and 5 weak", each, WEAK) for each in CORRELATIONS] + [
+        ("3 strong and 20 weak", 0.5, MANY_WEAK)
+    ]
+    for name, correlation, coef in [*studies, ("none", 0.0, WEAK[:0]), ("none", 0.5, WEAK[:0])]:
         truth = np.zeros(1000)
         truth[: SPACING * len(coef) : SPACING] = coef
-        tables = [tl.infer(*draw(np.random.default_rng(seed), 300, 1000, correlation, coef)) for seed in seeds]
-        errs = np.mean([(truth[table.index[table.p < 0.05]] == 0).any() for table in tables])
-        found = pd.concat(tables)
-        for name, value in {"strong": 0.8, "weak": 0.3, "null": 0.0}.items() if len(coef) else [("pure noise", 0.0)]:
-            own = found[truth[found.index] == value]
-            figures = [((own.lower <= value) & (value <= own.upper)).mean(), (own.upper - own.lower).mean()]
-            figures += [(own.p < 0.05).sum() / len(seeds) / (truth == value).sum() if value else np.nan, errs]
-            yield f"| {correlation} | {name} | {len(own)} | " + " | ".join(f"{each:.3f}" for each in figures) + " |"
+        yield (
+            f"{name} of 1000, correlation {correlation}",
+            lambda seed, args=(correlation, coef): draw(np.random.default_rng(seed), 300, 1000, *args),
+            truth,
+        )
+
+
+def picked(seeds: range) -> Iterator[str]:
+    """Coverage is over the true features in the table. A finding has a corrected p-value below 0.05."""
+    yield (
+        "| effects | coverage | true findings | runs with a false finding | runs with a warning |\n"
+        + "| --- " * 5
+        + "|"
+    )
+    for name, cohort, truth in _picking_designs():
+        covered = []
+        rows = []
+        for seed in seeds:
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                table = tl.infer(*cohort(seed), n_splits=2, progress=False)
+            true = truth[table.index]
+            covered += list(((table.lower <= true) & (true <= table.upper))[true != 0])
+            findings = true[table.p < 0.05]
+            rows.append((np.count_nonzero(findings), (findings == 0).any(), bool(said)))
+        yield f"| {name} | {np.mean(covered):.2f} | " + " | ".join(f"{each:.2f}" for each in np.mean(rows, 0)) + " |"
 
 
 def gain(seeds: range) -> Iterator[str]:

@@ -28,6 +28,11 @@ _UNFOUND = 2.5  # set by simulation; benchmarks/honesty.py measures the coverage
 _EVENTS_A_SELECTED = 2  # with fewer, a refit of all selected features would have no answer
 _EVENTS_A_FEW = 5  # for each selected feature; with fewer, the effects are not few
 _LEAST_FLAG_EVENTS = 3
+_MOST_FACTORS = 5
+_FACTOR_OVER_NOISE = 3.0  # a common factor's variance, over the largest that noise gives
+_LEAST_FACTOR_SHARE = 0.05  # of all the variance
+_LEAST_FACTOR_COLUMNS = 100  # with fewer, the neighbours explain a factor
+_FACTOR_SAMPLE = 500  # columns, from which the factors are estimated
 _TOGETHER = 64  # features that share their passes over X
 _ALIASED = 1e-8  # the share of a feature's information that the others leave
 
@@ -44,6 +49,8 @@ class Debiasing:
         problem = question.problem
         factors = _with_named_unpenalised(question, np.setdiff1d(named, _without_an_estimate(question, named)))
         options: dict[str, Any] = question.options | {"penalty_factor": factors, "progress": question.progress}
+        if not len(named):  # a larger gamma may predict better, but its shrinkage would widen every interval
+            options["gamma"] = problem.settings.penalty.gamma
         with muted(EmptyModelWarning):
             model = fit_cv(question.X, problem.outcome, seed=question.seed, groups=question.clusters, **options)
         self.coef = to_numpy(model.coef).astype(np.float64)
@@ -71,7 +78,8 @@ class Debiasing:
                 "its estimate would be infinite or unreliable, and is left out. Compare its groups by log_rank."
             )
         wanted = features[~np.isin(features, flags)]
-        for part in np.split(wanted, range(_TOGETHER, len(wanted), _TOGETHER)):
+        for first in range(0, len(wanted), _TOGETHER):
+            part = wanted[first : first + _TOGETHER]
             for feature, neighbours in zip(part, self._step.neighbours(part, self._free, may_skip), strict=True):
                 with suppress(_Aliased) if may_skip else nullcontext():
                     shrunken, _ = self._step.take(feature, neighbours)
@@ -118,12 +126,31 @@ def _with_named_unpenalised(question: Question, named: Array) -> Array:
     return factors
 
 
+def _common_factors(question: Question) -> Array:
+    """Return (factors, rows): the leading principal components that stand well above noise, with variance 1.
+
+    No few neighbours explain a factor that all features share, so effects that the sparse fit misses would leak
+    through it into every estimate.
+    """
+    rng = np.random.default_rng(question.seed)
+    index = np.sort(rng.permutation(question.usable)[:_FACTOR_SAMPLE])
+    shares = question.problem.shares
+    columns = question.columns(index)
+    columns = (columns - (columns @ shares)[:, None]) / question.deviations[index, None]
+    variances, loadings = np.linalg.eigh((columns * shares) @ columns.T)
+    of_noise = (1 + math.sqrt(len(index) * (shares @ shares))) ** 2  # the edge of Marchenko and Pastur's law
+    is_common = variances > max(_FACTOR_OVER_NOISE * of_noise, _LEAST_FACTOR_SHARE * len(index))
+    kept = np.flatnonzero(is_common)[-_MOST_FACTORS:] if len(index) >= _LEAST_FACTOR_COLUMNS else index[:0]
+    return (loadings[:, kept] / np.sqrt(variances[kept])).T @ columns
+
+
 class _Step:
     def __init__(self, question: Question, log_hazard: Array, multiply: Callable[[Array], Array]) -> None:
         self.question = question
         self.log_hazard = log_hazard
         self.multiply = multiply
         self.gradient = evaluate(question.problem.sets, log_hazard, with_gradient=True)[1]
+        self.factors = _common_factors(question)
 
     def neighbours(self, features: Array, free: Array, may_skip: bool) -> list[Array]:
         """For each feature: the unpenalised columns, then one by one those that explain more of it than chance."""
@@ -170,13 +197,14 @@ class _Step:
         index = np.append(others, feature).astype(np.intp)
         columns = self.question.columns(index)
         columns = (columns - columns.mean(1, keepdims=True)) / self.question.deviations[index, None]
+        columns = np.concatenate([self.factors, columns])
         pulls = self.multiply(columns)
         gram = columns @ pulls.T
         mix = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=_ALIASED)[0], 1.0)
         information = mix @ gram @ mix
         if not information > _ALIASED * self.question.problem.sets.share.sum():
             names = self.question.matrix.name_columns
-            rivals = names(others[np.abs(mix[:-1]) > math.sqrt(_ALIASED)]) or "the strata"
+            rivals = names(others[np.abs(mix[len(self.factors) : -1]) > math.sqrt(_ALIASED)]) or "the strata"
             raise _Aliased(
                 f"The effect of {names(index[-1:])} cannot be told apart from that of {rivals}, which it repeats. "
                 "Drop one of them."

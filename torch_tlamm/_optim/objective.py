@@ -1,7 +1,8 @@
 """The penalised objective as the optimizer sees it: a user's closure over a list of parameters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._inputs.checks import wide_dtype
 from .._ranks import average_
-from .lamm import round_off
+from .lamm import judge, round_off
 from .regularizer import Regularizer
 
 Closure = Callable[[], Any]
@@ -24,6 +25,12 @@ class Point(NamedTuple):
     loss: Tensor
     gradients: Sequence[Tensor | None] | None  # None after a gradient-free closure
 
+    def loss_gradients(self) -> Vectors:
+        """A parameter that the loss does not reach has gradient 0."""
+        assert self.gradients is not None
+        pairs = zip(self.coefs, self.gradients, strict=True)
+        return [torch.zeros_like(coef) if gradient is None else gradient for coef, gradient in pairs]
+
 
 class Reading(NamedTuple):
     """A point's figures on the host."""
@@ -34,6 +41,7 @@ class Reading(NamedTuple):
     kkt: float  # infinite without gradients
     linear: float  # <grad G, move>, for a trial
     squared: float  # |move|^2, for a trial
+    slopes: Vectors  # grad G, still on the device; empty without gradients
 
     @property
     def objective(self) -> float:
@@ -92,23 +100,28 @@ class Objective:
             param.grad = None if gradient is None else gradient.view(param.shape)
 
     def slopes(self, point: Point) -> Vectors:
-        """grad G. A parameter that the loss does not reach has loss gradient 0."""
-        assert point.gradients is not None
-        return [
-            regularizer.smooth_gradient(coef) + (0 if gradient is None else gradient)
-            for regularizer, coef, gradient in zip(self.regularizers, point.coefs, point.gradients, strict=True)
-        ]
+        """grad G."""
+        triples = zip(self.regularizers, point.coefs, point.loss_gradients(), strict=True)
+        return [regularizer.smooth_gradient(coef) + gradient for regularizer, coef, gradient in triples]
+
+    def entry(self, point: Point) -> float:
+        """Return the factor on all strengths at which a penalised coefficient is about to leave 0, where all are 0."""
+        ratios = []
+        for regularizer, gradient in zip(self.regularizers, point.loss_gradients(), strict=True):
+            l1 = torch.zeros_like(gradient) + regularizer.l1
+            ratios.append(float((regularizer.size(gradient) / l1).masked_fill(l1 == 0, 0).max()))
+        return max(ratios)
 
     def propose(self, point: Point, slopes: Vectors, phi: float) -> Vectors:
         triples = zip(self.regularizers, point.coefs, slopes, strict=True)
         return [regularizer.propose(coef, slope, phi) for regularizer, coef, slope in triples]
 
     def read(self, point: Point, origin: Point | None = None, origin_slopes: Vectors = ()) -> Reading:
-        slopes = None if point.gradients is None else self.slopes(point)
+        slopes = () if point.gradients is None else self.slopes(point)
         rows = []
         for index, (regularizer, coef) in enumerate(zip(self.regularizers, point.coefs, strict=True)):
             zero = coef.new_zeros(())
-            kkt = zero + math.inf if slopes is None else regularizer.violation(coef, slopes[index]).max()
+            kkt = regularizer.violation(coef, slopes[index]).max() if slopes else zero + math.inf
             linear = squared = zero
             if origin is not None:
                 move = coef - origin.coefs[index]
@@ -116,9 +129,34 @@ class Objective:
                 squared = (move * move).sum()
             row = torch.stack([regularizer.smooth_part(coef), regularizer.l1_part(coef), kkt, linear, squared])
             rows.append(row.to(point.loss.device))
-        table = torch.stack(rows)
-        sums = table.sum(0)
-        return Reading(*torch.cat([point.loss[None], sums[:2], table[:, 2].max()[None], sums[3:]]).tolist())
+        loss, *figures = torch.cat([point.loss[None], *rows]).tolist()
+        smooth, l1, kkts, linears, squares = (figures[k :: len(rows[0])] for k in range(len(rows[0])))
+        largest = math.nan if any(map(math.isnan, kkts)) else max(kkts)
+        return Reading(loss, sum(smooth), sum(l1), largest, sum(linears), sum(squares), slopes)
+
+    def try_at(
+        self, closure: Closure, with_gradient: bool, coefs: Vectors, origin: Point, start: Reading
+    ) -> tuple[Point, Reading]:
+        """Return a trial point and its figures."""
+        landed = self.evaluate(closure, coefs, with_gradient=with_gradient)
+        if landed is None:
+            raise RuntimeError("The closure returned a loss, then None, within one step. It must be repeatable.")
+        return landed, self.read(landed, origin, start.slopes)
+
+    def judge(self, start: Reading, end: Reading, allowed: float) -> tuple[bool, bool]:
+        """Return whether G rose at most so far beyond its linear term, and whether that is above round-off."""
+        rise = (end.loss - start.loss) + (end.smooth - start.smooth)
+        magnitude = abs(start.loss) + abs(start.smooth) + start.l1
+        accepted, is_clear = judge(rise - end.linear, allowed, round_off(magnitude, self.eps))
+        return accepted and math.isfinite(end.objective + (end.kkt if end.slopes else 0)), is_clear
+
+    @contextmanager
+    def restoring_on_error(self, point: Point) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.restore(point)
+            raise
 
     def falls_along(self, call: Closure, with_gradient: bool, point: Point, ray: Vectors, reach: float) -> bool:
         """Whether the loss is lower once the free coefficients move along a ray by `reach` times their largest."""

@@ -14,7 +14,9 @@ from .._inputs.checks import number, to_tensor
 from .._inputs.types import Keywords, PenaltyName, State, Values
 from .._penalty.choose import make_penalty, penalty_factors
 from .grouping import coefficient_groups
-from .lamm import MAX_PHI, PHI0, PHI_GROWTH, judge, round_off
+from .history import History
+from .lamm import MAX_PHI, PHI0, PHI_GROWTH
+from .majoriser import Majoriser, flatten, learn_majoriser
 from .objective import Closure, Objective, Point, Reading
 from .run import Run
 from .sameness import Sameness
@@ -28,6 +30,8 @@ _MOST_IDLE_STEPS = 300  # in a row, lost in round-off and with no new lowest KKT
 _PROBE_EVERY = 100  # steps between searches for a direction in which the objective falls for ever
 _FAR = 1000.0  # times the largest free coefficient
 _FORCED_RISE = 1e4  # of phi within one step
+_MOST_DAMPING = 300.0  # of the learned curvature, after which the paper's step is taken instead
+_LEAST_FALL = 1e-4  # of the objective in a step with history, as a share of phi / 2 times the squared step
 _WELL_SHORT = 10.0  # times tol: a stage that is this far from its end anchors the way that its last steps come
 
 
@@ -56,6 +60,8 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             their norm, at lam times the root of their number, and so enter and leave together.
         group_dim: in place of labels, a group for each index along this dimension of every parameter. For an
             `nn.Linear` weight, 1 selects inputs and 0 selects units.
+        history_size: how many past steps the majoriser learns the loss's curvature from. 20 needs far fewer calls of
+            the closure, and keeps 40 copies of the parameters. 0 is the paper's step.
 
     Raises:
         ValueError: if a setting is out of range, or a parameter is in half precision.
@@ -92,21 +98,24 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         distributed: bool = False,
         feature_groups: Values | None = None,
         group_dim: int | None = None,
+        history_size: int = 0,
     ) -> None:
-        settings = make_settings(phi0, phi_growth, tol, stage_one_tol, stop_on, auto_advance)
+        settings = make_settings(phi0, phi_growth, tol, stage_one_tol, stop_on, auto_advance, history_size)
         defaults = {"lam": lam, "penalty": penalty, "gamma": gamma, "l1_ratio": l1_ratio}
         by_coefficient = {"penalty_factor": penalty_factor, "feature_groups": feature_groups, "group_dim": group_dim}
         super().__init__(params, {**defaults, **by_coefficient})
         self.param_groups[0].update(settings=settings, progress=fresh_progress(settings["phi0"]))
         self.distributed = distributed
+        self._history: History | None = None
         self._sameness = Sameness()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "distributed": self.distributed}
+        return {**super().__getstate__(), "distributed": self.distributed, "_history": self._history}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # `load_state_dict` ends here too
         migrate(self.param_groups, self.defaults)
+        self._history = state.get("_history")
         self._sameness = Sameness()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -134,11 +143,15 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         state = super().state_dict()
         state["state"] = {index: dict(values) for index, values in state["state"].items()}
         state["param_groups"] = copy.deepcopy(state["param_groups"])
+        if self._history is not None:
+            state["history"] = self._history.state_dict()
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_stored(state_dict)
         super().load_state_dict(state_dict)
+        if "history" in state_dict:
+            self._history = History(**copy.deepcopy(state_dict["history"]))
 
     @property
     def _run(self) -> Run:
@@ -186,8 +199,22 @@ class TLAMMOptimizer(torch.optim.Optimizer):
     def reopen(self) -> None:
         """Carry on in the same stage after the loss has changed: new data, new features or another lam."""
         self._run.progress["reopened"] = True
-        self._sameness.forget()
+        self._forget_last_point()
         self._run.restart()
+
+    def restart(self, lam: float) -> None:
+        """Begin both stages again at another lam. Stage one starts from the last Lasso fit, which is restored.
+
+        Args:
+            lam: for the first penalised group. The others keep their proportion to it.
+        """
+        self._run.return_to_lasso(number("lam", lam, 0, above=True))
+        self._forget_last_point()
+
+    def _forget_last_point(self) -> None:
+        self._sameness.forget()
+        if self._history is not None:
+            self._history.origin = None
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Loss] | None = None, trial_closure: Closure | None = None) -> Loss:  # type: ignore[override]
@@ -206,6 +233,11 @@ class TLAMMOptimizer(torch.optim.Optimizer):
                 "A gradient scaler (16-mixed precision) withholds it: use float32, or CoxModule."
             )
         objective = self._run.objective()
+        known = self._known_point(objective) if trial_closure is None else None
+        if known is not None:
+            reading = self._read_start(objective, known)
+            if not self._run.stage_is_over and self._step_with_history(objective, known, reading, (closure, True)):
+                return known.returned
         point = objective.evaluate(closure)
         if point is None:
             return cast(Loss, None)
@@ -222,19 +254,61 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         if self._run.settings["stop_on"] == "kkt" and self._run.stage_is_over:
             self._close_stage(objective, point, trial)
             return point.returned
-        try:
+        if self._run.settings["history_size"] and self._step_with_history(objective, point, reading, trial):
+            return point.returned
+        with objective.restoring_on_error(point):
             landed = self._backtrack(objective, point, reading, trial)
-        except BaseException:
-            objective.restore(point)
-            raise
         if landed is None:
             objective.restore(point)
             self._run.finish("stalled")
-        elif self._run.stage_is_over:
-            self._close_stage(objective, landed, trial)
-        elif self._run.progress["stage_steps"] % _PROBE_EVERY == 0 and self._runs_away(objective, point, landed, trial):
-            self._run.finish("diverged")
+        else:
+            self._look_ahead(objective, point, landed, trial)
         return point.returned
+
+    def _known_point(self, objective: Objective) -> Point | None:
+        """Return the last step's end, if this step may start from it without calling the closure there again."""
+        if self._history is None or self.finished or self._run.stage_is_over:
+            return None
+        return self._sameness.known_point(objective.params)
+
+    def _step_with_history(self, objective: Objective, point: Point, start: Reading, trial: Trial) -> bool:
+        """Return whether a step with the learned curvature was taken. If not, the history begins anew at this point."""
+        settings = self._run.settings
+        size = sum(map(len, point.coefs))
+        if self._history is None or self._history.pairs.shape[2] != size:
+            self._history = History.empty(settings["history_size"], flatten(point.coefs))
+        majoriser = learn_majoriser(objective, point, start.slopes, self._history, settings["phi0"])
+        with objective.restoring_on_error(point):
+            landed = None if majoriser is None else self._follow(majoriser, objective, start, trial)
+        if landed is None:
+            objective.restore(point)
+            self._history.drop_pairs()
+            return False
+        self._look_ahead(objective, point, landed, trial)
+        return True
+
+    def _follow(self, majoriser: Majoriser, objective: Objective, start: Reading, trial: Trial) -> Point | None:
+        """Raise phi, which scales all of the curvature, until the objective falls. None if it does not soon."""
+        point = majoriser.point
+        phi = majoriser.curvature.phi
+        while phi <= _MOST_DAMPING * majoriser.curvature.phi:
+            landed, end = objective.try_at(*trial, majoriser.propose(phi, start.kkt), point, start)
+            fall_to_first_order = start.l1 - end.l1 - end.linear
+            allowed = fall_to_first_order - _LEAST_FALL * phi / 2 * end.squared
+            accepted, may_shrink = objective.judge(start, end, allowed)
+            if accepted:
+                is_taken = bool(end.squared) and self._accept(objective, point, start, landed, end, phi, may_shrink)
+                return landed if is_taken else None
+            phi *= max(self._run.settings["phi_growth"], PHI_GROWTH)
+        return None
+
+    def _look_ahead(self, objective: Objective, before: Point, landed: Point, trial: Trial) -> None:
+        """After a step, end the stage if it is over, and now and then probe for a divergence."""
+        is_due = self._run.progress["stage_steps"] % _PROBE_EVERY == 0
+        if self._run.stage_is_over:
+            self._close_stage(objective, landed, trial)
+        elif is_due and self._runs_away(objective, before, landed, trial):
+            self._run.finish("diverged")
 
     def _read_start(self, objective: Objective, point: Point) -> Reading:
         if all(gradient is None for gradient in point.gradients or ()):
@@ -245,6 +319,8 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         progress = self._run.progress
         progress.update({"kkt_residual": reading.kkt, "objective": reading.objective})
         progress["n_readings"] += 1
+        if progress["entry_lam"] is not None:
+            progress["entry_lam"] = self._run.lam * objective.entry(point)
         if progress["reopened"]:
             progress.update({"drift": reading.kkt, "reopened": False})
         return reading
@@ -252,33 +328,42 @@ class TLAMMOptimizer(torch.optim.Optimizer):
     def _backtrack(self, objective: Objective, point: Point, start: Reading, trial: Trial) -> Point | None:
         """Raise phi until the majoriser holds. None if it never does, or if steps no longer get anywhere."""
         settings = self._run.settings
-        progress = self._run.progress
         phi = self._first_phi(objective, point)
-        slopes = objective.slopes(point)
         for tried in range(_MAX_BACKTRACKS):
-            landed = objective.evaluate(trial[0], objective.propose(point, slopes, phi), with_gradient=trial[1])
-            if landed is None:
-                raise RuntimeError("The closure returned a loss, then None, within one step. It must be repeatable.")
-            end = objective.read(landed, point, slopes)
-            rise = (end.loss - start.loss) + (end.smooth - start.smooth)
-            magnitude = abs(start.loss) + abs(start.smooth) + start.l1
-            accepted, may_shrink = judge(rise - end.linear, phi / 2 * end.squared, round_off(magnitude, objective.eps))
-            if accepted and math.isfinite(end.objective + (end.kkt if trial[1] else 0)):
+            landed, end = objective.try_at(*trial, objective.propose(point, start.slopes, phi), point, start)
+            accepted, may_shrink = objective.judge(start, end, phi / 2 * end.squared)
+            if accepted:
                 break
             phi *= settings["phi_growth"] if tried < _MAX_BACKTRACKS // 2 else max(settings["phi_growth"], 2)
             if phi > MAX_PHI:
                 return None
         else:
             return None
-        idle = 0 if may_shrink or start.kkt < progress["lowest_kkt"] else progress["idle_steps"] + 1
         # After a run of rejections, only a step that stands above round-off shows that the majoriser really holds.
         forced = phi > _FORCED_RISE * self.phi and not may_shrink
-        if forced or idle > _MOST_IDLE_STEPS or (not end.squared and settings["stop_on"] == "kkt"):
+        if forced or (not end.squared and settings["stop_on"] == "kkt"):
             return None
-        progress.update({"phi": phi, "may_shrink": may_shrink, "idle_steps": idle})
-        self._record(objective, point, start, end, trial[1])
+        return landed if self._accept(objective, point, start, landed, end, phi, may_shrink) else None
+
+    def _accept(
+        self,
+        objective: Objective,
+        point: Point,
+        start: Reading,
+        landed: Point,
+        end: Reading,
+        phi: float,
+        is_clear: bool,
+    ) -> bool:
+        """Record the step, unless too many in a row have got nowhere. `is_clear`: it stood above round-off."""
+        progress = self._run.progress
+        idle = 0 if is_clear or start.kkt < progress["lowest_kkt"] else progress["idle_steps"] + 1
+        if idle > _MOST_IDLE_STEPS:
+            return False
+        progress.update({"phi": phi, "may_shrink": is_clear, "idle_steps": idle})
+        self._record(objective, point, start, end, landed.gradients is not None)
         self._sameness.remember(landed, end.loss)
-        return landed
+        return True
 
     def _first_phi(self, objective: Objective, point: Point) -> float:
         """Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro."""

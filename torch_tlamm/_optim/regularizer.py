@@ -60,6 +60,10 @@ class Regularizer:
             return lamm.kkt_violation(coef, gradient, self.l1)
         return (self.size(gradient + self.l1 * self.direction(coef)) - self.l1 * (self.size(coef) == 0)).clamp(min=0)
 
+    def may_move(self, coef: Tensor, gradient: Tensor) -> Tensor:
+        """Where a proximal step can leave a coefficient other than 0. A group is taken whole."""
+        return (self.size(coef) > 0) | (self.size(gradient) > self.l1)
+
     def is_free(self, coef: Tensor) -> Tensor:
         """Where a coefficient could grow without bound at no further penalty."""
         return is_flat(self.size(coef), self.l1, self.penalty.plateau) & (self.ridge == 0)

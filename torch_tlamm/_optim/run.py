@@ -14,6 +14,7 @@ from .objective import Objective
 from .regularizer import Regularizer
 from .state import Progress, StepSettings
 
+_HOLDING_LAM = 1e12  # above any gradient, and its square is finite in float32
 _ADVICE = {
     "diverged": "the objective keeps falling as unpenalised coefficients grow, so there is no finite answer. "
     "Raise lam or gamma, set l1_ratio below 1, or drop the column that separates the outcomes.",
@@ -65,19 +66,66 @@ class Run:
         if not self.in_last_stage:
             self.progress.update({"stage": 2, "stage_steps": 0, "kkt_residual": math.inf})
             self.restart()
+            for param in self.objective().params:
+                self.optimizer.state[param]["lasso"] = param.detach().clone()
 
     def restart(self) -> None:
         self.progress.update({"status": "running", "phi": self.settings["phi0"], "step_size": math.inf})
         self.progress.update({"lowest_kkt": math.inf, "idle_steps": 0})
+        for state in self.optimizer.state.values():
+            for name in set(state) - {"lasso"}:
+                del state[name]
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether another lam may follow, so that the end of this fit is not the end of training."""
+        return self.progress["search"] == "running"
+
+    @property
+    def lam(self) -> float:
+        """That of the first penalised group."""
+        lams = [group["lam"] for group in self.optimizer.param_groups if group["lam"]]
+        if not lams:
+            raise ValueError("No parameter is penalised. Give the optimizer any lam above 0, to say which are.")
+        return lams[0]
+
+    def set_lam(self, lam: float) -> None:
+        """The other penalised groups keep their proportion to the first."""
+        before = self.lam
+        for group in self.optimizer.param_groups:
+            group["lam"] = group["lam"] / before * lam
+        self.progress["entry_lam"] = None
+
+    @torch.no_grad()
+    def return_to_lasso(self, lam: float) -> None:
+        """Begin stage one at another lam, from where the last stage one ended."""
+        self.set_lam(lam)
+        for param, state in self.optimizer.state.items():
+            if "lasso" in state:
+                param.copy_(state["lasso"])
+        self._begin_stage_one()
+
+    @torch.no_grad()
+    def hold_at_zero(self) -> None:
+        """Begin a fit of the unpenalised coefficients alone. Its steps keep `entry_lam` up to date."""
+        self.set_lam(_HOLDING_LAM)
+        objective = self.objective()
+        for param, regularizer in zip(objective.params, objective.regularizers, strict=True):
+            param.masked_fill_((param.new_zeros(param.numel()) + regularizer.l1 > 0).view(param.shape), 0)
+        self.progress["entry_lam"] = 0.0
+        self._begin_stage_one()
+
+    def _begin_stage_one(self) -> None:
         self.optimizer.state.clear()
+        self.progress.update({"stage": 1, "stage_steps": 0, "kkt_residual": math.inf, "drift": None})
+        self.restart()
 
     def start_over(self, fresh: torch.optim.Optimizer) -> None:
         """Go back to stage one with another optimizer's penalty and tolerance. The counts go on."""
         other = Run(fresh)
         self.settings_of_head.update({key: other.settings_of_head[key] for key in fresh.defaults})
         self.settings.update({"tol": other.settings["tol"], "stage_one_tol": other.settings["stage_one_tol"]})
-        self.progress.update({"stage": 1, "stage_steps": 0, "kkt_residual": math.inf, "drift": None})
-        self.restart()
+        self._begin_stage_one()
 
     def reopen_on_fixed_features(self) -> None:
         """The loss has changed for the last time."""
@@ -105,7 +153,7 @@ class Run:
 
     def finish(self, status: str) -> None:
         self.progress["status"] = status
-        if status in _ADVICE:
+        if status in _ADVICE and not self.is_searching:
             warn(f"TLAMM {status}: {_ADVICE[status]}", ConvergenceWarning)
 
     def snapshot(self) -> dict[str, float]:

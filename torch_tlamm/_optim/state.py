@@ -2,9 +2,9 @@
 
 from typing import Any, TypedDict
 
-from .._inputs.checks import choice, number
+from .._inputs.checks import choice, count, number
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class StepSettings(TypedDict):
@@ -16,6 +16,7 @@ class StepSettings(TypedDict):
     stage_one_tol: float
     stop_on: str
     auto_advance: bool
+    history_size: int
 
 
 class Progress(TypedDict):
@@ -38,10 +39,18 @@ class Progress(TypedDict):
     drift: float | None  # the KKT residual found when the loss last changed; None if it never did
     reopened: bool  # the loss changed and has not been evaluated since
     held: bool  # the owner asks that stage one not end yet
+    search: str | None  # "running" or "over", if the owner tries several lams
+    entry_lam: float | None  # while `Run.hold_at_zero` lasts: the smallest lam that would keep the coefficients there
 
 
 def make_settings(
-    phi0: float, phi_growth: float, tol: float, stage_one_tol: float | None, stop_on: str, auto_advance: bool
+    phi0: float,
+    phi_growth: float,
+    tol: float,
+    stage_one_tol: float | None,
+    stop_on: str,
+    auto_advance: bool,
+    history_size: int,
 ) -> StepSettings:
     return StepSettings(
         phi0=number("phi0", phi0, 0, above=True),
@@ -50,6 +59,7 @@ def make_settings(
         stage_one_tol=number("stage_one_tol", tol if stage_one_tol is None else stage_one_tol, 0),
         stop_on=choice("stop_on", stop_on, ("kkt", "step")),
         auto_advance=bool(auto_advance),
+        history_size=count("history_size", history_size, 0),
     )
 
 
@@ -73,6 +83,8 @@ def fresh_progress(phi0: float) -> Progress:
         drift=None,
         reopened=False,
         held=False,
+        search=None,
+        entry_lam=None,
     )
 
 
@@ -89,8 +101,11 @@ def check_stored(state_dict: dict[str, Any]) -> None:
 
 
 def migrate(groups: list[dict[str, Any]], defaults: dict[str, Any]) -> None:
-    """In place. Format 1 had no groups of coefficients."""
+    """In place. Format 1 had no groups of coefficients, and format 2 no history and no search."""
     for group in (*groups, defaults):
         group.setdefault("feature_groups", None)
         group.setdefault("group_dim", None)
+    groups[0]["settings"].setdefault("history_size", 0)
+    groups[0]["progress"].setdefault("search", None)
+    groups[0]["progress"].setdefault("entry_lam", None)
     groups[0]["progress"]["version"] = FORMAT_VERSION

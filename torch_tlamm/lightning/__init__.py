@@ -8,6 +8,7 @@ Beside the single helper modules, it may import `_assessment`, `_cox`, `_deep`, 
 
 from ._callbacks import ConvergenceStop, StageSwitch, TLAMMMonitor
 from ._data import SurvivalDataModule
+from ._lam_search import LamSearch
 from ._mlp import MLP
 from ._module import CoxModule
 from ._sparse_head import SparseHead
@@ -17,6 +18,7 @@ __all__ = [
     "MLP",
     "ConvergenceStop",
     "CoxModule",
+    "LamSearch",
     "SparseHead",
     "StageSwitch",
     "SurvivalDataModule",

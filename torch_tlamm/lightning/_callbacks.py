@@ -16,7 +16,7 @@ _FORMAT_VERSION = 1
 _KNOWN_CALLBACKS = ("pytorch_lightning.", "lightning.", "torch_tlamm.")
 
 
-class _Watcher(Callback):
+class Watcher(Callback):
     """Finds the optimizer, and acts once for each batch in which it looked at the loss.
 
     Decisions use only the optimizer's progress, which is the same on all ranks.
@@ -73,7 +73,7 @@ class _Watcher(Callback):
         return self._state["streak"] >= patience
 
 
-class StageSwitch(_Watcher):
+class StageSwitch(Watcher):
     """Starts stage two, in place of the optimizer's `auto_advance`: when stage one ends, or sooner if a limit is met.
 
     Args:
@@ -120,7 +120,7 @@ class StageSwitch(_Watcher):
             optimizer.advance_stage()
 
 
-class ConvergenceStop(_Watcher):
+class ConvergenceStop(Watcher):
     """Stops training when the last stage ends, and warns if training ends before that.
 
     While an encoder moves the features, it waits for a refit that finds the head already at rest.
@@ -149,6 +149,7 @@ class ConvergenceStop(_Watcher):
         super().on_train_batch_end(trainer, pl_module, *batch)
         fixed = Run(self.optimizer).progress["drift"] is None
         is_done = (fixed and self.optimizer.finished) or self._state["streak"] >= self.patience
+        is_done &= not Run(self.optimizer).is_searching
         if is_done and fixed and not self._has_asked:
             _warn_if_it_may_thaw(trainer, pl_module)
         if is_done or self._has_asked:  # on every batch: a checkpoint does not keep the flag, and a thaw withdraws it
@@ -163,7 +164,7 @@ class ConvergenceStop(_Watcher):
         self._held_for(Run(optimizer).in_last_stage and not progress["held"] and residual <= tol, self.patience)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._state["streak"] < self.patience:
+        if self._state["streak"] < self.patience and not Run(self.optimizer).is_searching:
             _guards.warn_if_unfinished(self.optimizer)
 
 
@@ -173,7 +174,7 @@ def reads_this_step(trainer: Any) -> bool:
     if trainer.global_step == trainer.max_steps or trainer.should_stop or (every and trainer.global_step % every == 0):
         return True
     for callback in trainer.callbacks:
-        is_idle = isinstance(callback, _Watcher) or type(callback).__name__.endswith(("ProgressBar", "ModelSummary"))
+        is_idle = isinstance(callback, Watcher) or type(callback).__name__.endswith(("ProgressBar", "ModelSummary"))
         is_by_epoch = type(callback).__name__ == "ModelCheckpoint" and callback.every_n_epochs
         hooks = (getattr(callback, f"on_train_batch_{moment}") for moment in ("start", "end"))
         if not (is_idle or is_by_epoch) and not all(
@@ -192,7 +193,7 @@ def _warn_if_it_may_thaw(trainer: Any, module: Any) -> None:
         warn("The head has converged on a frozen encoder, so training stops. To unfreeze it later, set min_epochs.")
 
 
-class TLAMMMonitor(_Watcher):
+class TLAMMMonitor(Watcher):
     """Records stage, phi, objective, kkt_residual and nonzeros after each batch with an accepted step, never a trial.
 
     They go to `history`, and as `tlamm/<name>` to the loggers and the callback metrics.

@@ -104,6 +104,8 @@ class HeadFitting:
 
     def catch_up(self) -> None:
         """Fit whatever belongs to other weights than the module now has, whether a step or a callback moved them."""
+        if self.run.progress["search"] is not None:
+            self.parts.memory.chosen["lam"] = self.run.lam
         if self.state is Head.UNFITTED or not self._is_behind():
             return
         with self.passes.trainer.precision_plugin.forward_context():
@@ -202,7 +204,8 @@ class HeadFitting:
 
     @property
     def _lacks_lam(self) -> bool:
-        return self._size is None and self.parts.head_settings()["lam"] is None
+        is_searched = self.run.progress["search"] is not None
+        return self._size is None and not is_searched and self.parts.head_settings()["lam"] is None
 
     def _is_behind(self) -> bool:
         return self.state is Head.STALE or has_moved(self._watched, self._fitted_to)

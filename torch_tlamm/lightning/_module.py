@@ -420,7 +420,7 @@ class CoxModule(CoxNetwork):
     def _head_optimizer(self) -> HeadOptimizer:
         settings = self._parts.head_settings()
         settings["lam"] = settings["lam"] or 0.0  # until it is chosen
-        return HeadOptimizer([self.head.weight], **settings)
+        return HeadOptimizer([self.head.weight], history_size=self.hparams["history_size"], **settings)
 
     def _stored(self) -> dict[str, Any]:
         head = self._fit.head
