@@ -75,7 +75,7 @@ def lightning():
     from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
     from training import QUIET, callbacks
 
-    from torch_tlamm.lightning import MLP, CoxModule, SurvivalDataModule
+    from torch_tlamm.lightning import MLP, CoxModule, LamSearch, SurvivalDataModule
 
     def train(module, data, ranks=WORLD, **options):
         cluster = TorchElasticEnvironment()
@@ -118,6 +118,21 @@ def lightning():
             for ranks in (WORLD, 1)
         )
         torch.testing.assert_close(shared, alone, atol=1e-7, rtol=1e-6)
+
+    def searched(ranks):
+        class Searched(Own):
+            def validation_step(self, batch):
+                self.log("val_loss", self.training_step(batch), batch_size=1)
+
+            def configure_optimizers(self):
+                return tl.TLAMMOptimizer(self.parameters(), 1.0, history_size=10)
+
+            def configure_callbacks(self):
+                return LamSearch(factor=0.6, patience=1)
+
+        return train(Searched(ranks > 1), SurvivalDataModule(X, OUTCOME, val_fraction=0.3), ranks)[0]
+
+    torch.testing.assert_close(searched(WORLD), searched(1), atol=1e-4, rtol=0)
 
     # Each rank's own loss differs, yet all must backtrack and stop alike.
     weights, epochs, _ = train(Own(False), SurvivalDataModule(X, OUTCOME))

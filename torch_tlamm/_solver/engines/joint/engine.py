@@ -52,7 +52,7 @@ class JointEngine:
             self._run(lanes)
             for lane, (job, answer) in zip(lanes, live, strict=True):
                 if lane.status == CONVERGED and any(
-                    lane.separates(self._columns(lane, each)) for each in lane.free_groups()
+                    lane.separates(self._columns(lane, each)) for each in lane.doubted_groups()
                 ):
                     lane.status = DIVERGED
                 answer.coefs[row] = lane.point.coef

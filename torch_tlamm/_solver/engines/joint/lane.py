@@ -24,6 +24,7 @@ _BRISK = 4  # steps, after which a lane that is still running takes its own diag
 _CLOSE = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
 _FAR = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
 _NOTICEABLE = 0.01  # of a log-hazard: a free coefficient that would move one further is never left as it is
+_BLURRED = 1e-4  # a column's curvature over its variance
 _PROBING_STEPS = 4  # from a point that meets the KKT conditions, a finite answer is reached in fewer
 _PATIENCE = 30  # steps in which neither F nor the KKT residual falls, before round-off is blamed
 
@@ -183,14 +184,15 @@ class Lane:
             self._is_spent(),
         )
 
-    def free_groups(self) -> list[Array]:
-        """Return the columns of each group of several that the penalty no longer holds back."""
-        columns = np.flatnonzero(self._is_free() & (self.sizes > 1))
-        return (
-            []
-            if self.groups is None or not len(columns)
-            else np.split(columns, np.flatnonzero(np.diff(self.groups.codes[columns])) + 1)
-        )
+    def doubted_groups(self) -> list[Array]:
+        """Return the columns of each free group whose divergence the steps could miss.
+
+        Those are the groups of several, and single columns with so little curvature that float32 products blur it.
+        """
+        is_blurred = self.model.roots**2 < _BLURRED * self.fold.sub.spread**2
+        columns = np.flatnonzero(self._is_free() & (self.point.coef != 0) & ((self.sizes > 1) | is_blurred))
+        codes = columns if self.groups is None else self.groups.codes[columns]
+        return np.split(columns, np.flatnonzero(np.diff(codes)) + 1) if len(columns) else []
 
     def separates(self, columns: Array) -> bool:
         """Return whether exact Newton steps on one group's (columns, n) values go on for ever.
