@@ -12,7 +12,8 @@ nav:
       - assessing.md
       - competing-risks.md
       - time-varying.md
-      - lightning.md
+      - optimizer.md
+      - Deep models: [lightning.md, batches.md, training.md, studies.md]
       - large-data.md
       - command-line.md
       - coming-from.md

@@ -4,6 +4,7 @@ seed_everything: 0
 model:
   lam: 0.13
   penalty: mcp
+  history_size: 20
 data:
   simulate: {n: 400, p: 200, seed: 0}
   val_fraction: 0.2

@@ -3,6 +3,7 @@ seed_everything: 0
 model:
   lam: 0.11
   penalty: scad
+  history_size: 20
 data:
   simulate: {n: 400, p: 100, visits: 4, seed: 0}
   val_fraction: 0.2

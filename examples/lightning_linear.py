@@ -6,7 +6,7 @@ import torch_tlamm as tl
 from torch_tlamm.lightning import ConvergenceStop, CoxModule, StageSwitch, SurvivalDataModule, TLAMMMonitor
 
 X, outcome, _ = tl.data.simulate(n=400, p=1000, seed=0)
-module, monitor = CoxModule(X.shape[1], lam=0.14), TLAMMMonitor()
+module, monitor = CoxModule(X.shape[1], lam=0.14, history_size=20), TLAMMMonitor()
 trainer = pl.Trainer(
     max_epochs=2000,
     callbacks=[StageSwitch(), ConvergenceStop(), monitor],

@@ -9,7 +9,7 @@ X = (X - X.mean(0)) / X.std(0, correction=0)
 
 head = tl.CoxHead(X.shape[1]).double()
 loss_fn = tl.CoxPartialLikelihood()
-optimizer = tl.TLAMMOptimizer(head.parameters(), lam=0.14, penalty="mcp")
+optimizer = tl.TLAMMOptimizer(head.parameters(), lam=0.14, penalty="mcp", history_size=20)
 
 
 def closure() -> torch.Tensor:

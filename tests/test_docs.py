@@ -89,6 +89,7 @@ def example(line, folder):
         ("lightning_linear", "selected: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9"),
         ("own_pipeline", "hazard ratio of hormone therapy: 0."),
         ("stanford_heart", "-0.010251"),  # the transplant's coefficient, as coxph gives it
+        ("slides_and_omics --epochs 1", "linear, genes alone"),
         ("two_causes", "cumulative incidence"),
         pytest.param(
             "gene_expression",

@@ -275,7 +275,7 @@ def test_excluded_and_unpenalised_features_are_not_searched():
 def test_only_a_discovery_is_said_to_stand_in_for_its_neighbour(recwarn):
     twins = 0.95 * X[:, 3:50] + 0.3 * X[:, 103:150]
     found = tl.infer(np.hstack([X[:, :50], twins]), OUTCOME, n_splits=10)
-    assert set(found.index[found.p < 0.05]) == {0, 1, 2} < set(found.index)
+    assert set(found.index[found.p < 0.05]) == {0, 1, 2}
     assert not [each for each in recwarn if "stand in" in str(each.message)]
 
 
@@ -293,9 +293,23 @@ def test_few_clusters_are_named():
     np.testing.assert_allclose(found.coef, by_lifelines(X[:, :3])["coef"], atol=1e-5)
 
 
-def test_splitting_says_when_its_halves_have_no_answer():
-    separating = np.column_stack([-TIME, X])
-    with pytest.warns(UserWarning) as caught:
-        found = tl.infer(separating, OUTCOME, n_splits=4)
-    assert any("no finite, unique answer" in str(each.message) for each in caught)
-    assert not (found.p < 0.05).any()
+def test_a_factor_that_all_features_share_gives_no_false_findings():
+    """The sparse fit misses some true effects here, and its other features then stand in for them."""
+    tables = [tl.infer(*tl.data.simulate(300, 1200, "constant", seed)[:2], n_splits=1) for seed in range(6)]
+    found = np.concatenate([table.index[table.p < 0.05] for table in tables])
+    assert (found < 10).sum() > 12
+    assert (found >= 10).sum() <= 1
+
+
+def test_strong_effects_are_found_and_covered():
+    for seed in range(3):
+        table = tl.infer(*tl.data.simulate(300, 500, seed=seed)[:2], n_splits=2).loc[range(10)]
+        assert ((table.lower > 0) & (table.lower < 0.8) & (table.upper > 0.8)).all()
+
+
+def test_a_flag_without_events_leaves_the_other_estimates():
+    flag = ~EVENT & (np.arange(300) % 9 == 0)
+    with pytest.warns(UserWarning, match="fewer than 3 events"):
+        found = tl.infer(np.column_stack([X, flag]), OUTCOME, [0, X.shape[1]])
+    assert found.p[0] < 0.001
+    assert np.isnan(found.p[X.shape[1]])

@@ -83,7 +83,7 @@ def test_labelled_rows_are_matched_by_label():
     model = tl.fit_cv(GENES, tl.Outcome(**shuffled(plain)), penalty_factor=factors[::-1], **shuffled(extras))
     close(model.coef, expected.coef)
     new = {"strata": STAGE, "offset": extras["offset"]}
-    close(model.predict_survival(GENES, [1], **shuffled(new)), expected.predict_survival(X[:, 1:], [1], **new))
+    close(model.predict_survival(GENES, [0.5], **shuffled(new)), expected.predict_survival(X[:, 1:], [0.5], **new))
     scores = shuffled({"scores": X[:, 0]})["scores"]
     close(
         metrics.concordance_index(scores, tl.Outcome(**shuffled(plain))),

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import torch_tlamm as tl
 from torch_tlamm._optim.curvature import learn_curvature
-from torch_tlamm._optim.quadratic import Quadratic
+from torch_tlamm._optim.quadratic import PenalisedQuadratic
 from torch_tlamm._optim.regularizer import Regularizer
 from torch_tlamm._penalty.formulas.lasso import LASSO
 
@@ -62,7 +62,7 @@ def test_the_curvature_is_that_of_successive_bfgs_updates():
 
 def test_the_kernel_and_its_torch_twin_find_one_minimum():
     level = torch.full((12,), 0.3, dtype=torch.float64)
-    quadratic = Quadratic(
+    quadratic = PenalisedQuadratic(
         learn_curvature(torch.tensor(secant_pairs()), 0.1), 2.0, level, Regularizer(LASSO, level, 0.0)
     )
     linear = torch.linspace(-1, 1, 12, dtype=torch.float64)

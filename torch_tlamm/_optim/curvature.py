@@ -13,7 +13,7 @@ from .._inputs.checks import to_numpy, to_tensor
 _LEAST_COSINE = 1e-6  # between a step and its change of the gradient; a pair with less shows no positive curvature
 
 
-class Curvature(NamedTuple):
+class LearnedCurvature(NamedTuple):
     """The matrix phi * I + basis.T @ mixed, whose eigenvalues lie from `lowest` to `highest`."""
 
     phi: float
@@ -23,7 +23,7 @@ class Curvature(NamedTuple):
     highest: float
 
 
-def learn_curvature(pairs: Tensor, phi0: float) -> Curvature | None:
+def learn_curvature(pairs: Tensor, phi0: float) -> LearnedCurvature | None:
     """Return the curvature that agrees with the pairs, or None if they show no positive one.
 
     Args:
@@ -54,4 +54,4 @@ def learn_curvature(pairs: Tensor, phi0: float) -> Curvature | None:
     if not eigenvalues.min() > 0:  # round-off has spoilt it
         return None
     mixed = to_tensor(select.T @ core @ select, basis.device, basis.dtype) @ basis
-    return Curvature(float(phi), basis, mixed, float(eigenvalues.min()), float(eigenvalues.max()))
+    return LearnedCurvature(float(phi), basis, mixed, float(eigenvalues.min()), float(eigenvalues.max()))

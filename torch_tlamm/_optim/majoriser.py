@@ -5,10 +5,10 @@ from torch import Tensor
 
 from .._penalty.base import Penalty
 from .._penalty.formulas.lasso import LASSO
-from .curvature import Curvature, learn_curvature
+from .curvature import LearnedCurvature, learn_curvature
 from .history import History
 from .objective import Objective, Point, Vectors
-from .quadratic import Quadratic
+from .quadratic import PenalisedQuadratic
 from .regularizer import Regularizer
 
 _ACCURACY = 0.05  # the majoriser's own KKT residual at which it counts as minimised, over the objective's
@@ -21,7 +21,9 @@ _MOST_WORK = 4 * _MOST_ENTRIES  # rounds times entries, so that a large model's 
 class Majoriser:
     """The quadratic around one point, on the coefficients that can move."""
 
-    def __init__(self, objective: Objective, point: Point, columns: Tensor, rows: Tensor, curvature: Curvature) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, columns: Tensor, rows: Tensor, curvature: LearnedCurvature
+    ) -> None:
         """`rows` holds, on those columns, the coefficients, the loss's gradient and the rows of `_strengths`."""
         self.point = point
         self.columns = columns
@@ -42,7 +44,7 @@ class Majoriser:
 
     def _minimise(self, scale: float, tol: float) -> Tensor:
         """Within a round, the penalty's concave part is replaced by its tangent."""
-        quadratic = Quadratic(self.curvature, scale, self.ridge, self.convex)
+        quadratic = PenalisedQuadratic(self.curvature, scale, self.ridge, self.convex)
         linear = self.gradient - quadratic.gradient(self.coef, -self.ridge * self.coef)
         coef = self.coef
         for _ in range(min(max(_MOST_WORK // self.curvature.basis.numel(), 1), _MOST_ROUNDS)):

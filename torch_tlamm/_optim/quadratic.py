@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._inputs.checks import Array
 from .._jit.compiler import kernel
-from .curvature import Curvature
+from .curvature import LearnedCurvature
 from .lamm import kkt_violation, propose
 from .regularizer import Regularizer
 
@@ -17,10 +17,10 @@ _MOST_SWEEPS = 20
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class PenalisedQuadratic:
     """linear'b + b'(scale * curvature + ridge)b / 2, plus the regularizer's L1 part. Each call gives `linear`."""
 
-    curvature: Curvature
+    curvature: LearnedCurvature
     scale: float
     ridge: Tensor
     regularizer: Regularizer

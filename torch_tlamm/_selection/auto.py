@@ -51,8 +51,8 @@ def fit_auto(
 
     Examples:
         >>> X, outcome, _ = tl.data.simulate(300, 500)
-        >>> model = tl.fit_auto(X, outcome, blocks=["first"] * 20 + ["second"] * 480)
-        >>> model.kind, model.support[:10].tolist(), model.blocks["share"].idxmax()
+        >>> model = tl.fit_auto(X, outcome, blocks=["first"] * 250 + ["second"] * 250)
+        >>> model.kind, model.support.tolist(), model.blocks["share"].idxmax()
         ('sparse', [0, 1, 2, 3, 4, 5, 6, 7, 8, 9], 'first')
     """
     matrix = open_matrix(X, device, progress)

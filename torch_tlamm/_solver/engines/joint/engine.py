@@ -34,6 +34,7 @@ class JointEngine:
     def __init__(self, store: ColumnStore) -> None:
         self.store = store
         self.curvature = Curvature(store)
+        self._flat_slots = np.empty(0, np.intp)
 
     def solve(self, jobs: Sequence[Job]) -> list[Answer]:
         """The jobs go side by side, each down its own lams. Those after one that diverged are left RUNNING."""
@@ -51,9 +52,9 @@ class JointEngine:
             lanes = [self._open_lane(job, row) for job, _ in live]
             self._run(lanes)
             for lane, (job, answer) in zip(lanes, live, strict=True):
-                if lane.status == CONVERGED and any(
-                    lane.separates(self._columns(lane, each)) for each in lane.doubted_groups()
-                ):
+                self._flat_slots = np.union1d(self._flat_slots, lane.flat_slots())
+                doubted = lane.doubted_groups(self._flat_slots) if lane.status == CONVERGED else []
+                if any(lane.separates(self._columns(lane, each)) for each in doubted):
                     lane.status = DIVERGED
                 answer.coefs[row] = lane.point.coef
                 answer.residuals[row] = lane.point.residual[job.fold.engine.sets.rows]

@@ -24,7 +24,7 @@ _BRISK = 4  # steps, after which a lane that is still running takes its own diag
 _CLOSE = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
 _FAR = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
 _NOTICEABLE = 0.01  # of a log-hazard: a free coefficient that would move one further is never left as it is
-_BLURRED = 1e-4  # a column's curvature over its variance
+_FLAT = 1e-4  # a column's curvature over its variance
 _PROBING_STEPS = 4  # from a point that meets the KKT conditions, a finite answer is reached in fewer
 _PATIENCE = 30  # steps in which neither F nor the KKT residual falls, before round-off is blamed
 
@@ -184,13 +184,19 @@ class Lane:
             self._is_spent(),
         )
 
-    def doubted_groups(self) -> list[Array]:
+    def flat_slots(self) -> Array:
+        """Return the slots of the columns along which the loss has all but lost its curvature."""
+        diagonal = self.model.roots**2
+        return self.fold.slots[(diagonal > 0) & (diagonal < _FLAT * self.fold.sub.spread**2)]
+
+    def doubted_groups(self, flat_slots: Array) -> list[Array]:
         """Return the columns of each free group whose divergence the steps could miss.
 
-        Those are the groups of several, and single columns with so little curvature that float32 products blur it.
+        Those are the groups of several, and the columns that an earlier lane found flat: a lane that starts so far
+        out borrows a curvature that is much too large, and takes its tiny steps for rest.
         """
-        is_blurred = self.model.roots**2 < _BLURRED * self.fold.sub.spread**2
-        columns = np.flatnonzero(self._is_free() & (self.point.coef != 0) & ((self.sizes > 1) | is_blurred))
+        is_doubted = (self.sizes > 1) | np.isin(self.fold.slots, flat_slots)
+        columns = np.flatnonzero(self._is_free() & is_doubted)
         codes = columns if self.groups is None else self.groups.codes[columns]
         return np.split(columns, np.flatnonzero(np.diff(codes)) + 1) if len(columns) else []
 
