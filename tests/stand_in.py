@@ -1,11 +1,13 @@
 """A device that computes on the CPU and is stricter than any real one.
 
-Like Apple's MPS it has no float64. It refuses an operation that mixes its tensors with the host's, even as indexes,
-and a read by NumPy that was not asked for. `python stand_in.py SCRIPT ...` runs a script or `-m torch_tlamm` with
-Lightning picking this device by itself. A device cannot be unregistered, so tests use it in a process of its own.
+Like Apple's MPS it has no float64, unless STAND_IN=cuda is set. It counts waits and the bytes sent to it. It refuses an
+operation that mixes its tensors with the host's, even as indexes, and a read by NumPy that was not asked for. `python
+stand_in.py SCRIPT ...` runs a script or `-m torch_tlamm` with Lightning picking this device by itself. A device cannot
+be unregistered, so tests use it in a process of its own.
 """
 
 import atexit
+import os
 import runpy
 import sys
 
@@ -15,10 +17,12 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
+HAS_FLOAT64 = os.environ.get("STAND_IN") == "cuda"
+WAITING = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 
 
 class Backend(_DummyBackendModule):
-    operations = 0
+    operations = waits = bytes_sent = 0
 
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
@@ -38,7 +42,7 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, values):
-        if values.dtype == torch.float64:
+        if values.dtype == torch.float64 and not HAS_FLOAT64:
             raise TypeError("The stand-in device has no float64.")
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset(), "dtype": values.dtype}
         with torch.inference_mode(values.is_inference()):  # a view of an ordinary tensor is ordinary in any mode
@@ -58,9 +62,11 @@ class OnDevice(torch.Tensor):
     def numpy(self, *, force=False):
         if not force:
             raise TypeError("NumPy cannot read the stand-in device. Move the tensor to the host first.")
+        Backend.waits += 1
         return self.held.numpy(force=True).copy()
 
     def tolist(self):
+        Backend.waits += 1
         return self.held.tolist()
 
     @classmethod
@@ -80,6 +86,11 @@ def run(operation, *args, **kwargs):
     if operation is not aten.copy_.default and any(not isinstance(each, OnDevice) and each.ndim for each in tensors):
         raise RuntimeError(f"{operation} mixes the stand-in device's tensors with the host's.")
     leaves = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
+    Backend.waits += leaves or operation in WAITING
+    if operation is aten.copy_.default and not isinstance(args[1], OnDevice):
+        Backend.bytes_sent += args[1].nbytes
+    if operation in (aten.mm.default, aten.mv.default, aten.addmm.default) and not args[0].is_floating_point():
+        raise RuntimeError("The stand-in device has no products of integers.")
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
     given = {id(getattr(each, "held", each)): each for each in tensors}

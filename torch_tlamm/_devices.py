@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._memory import available_memory
+
 KERNELS = os.environ.get("TORCH_TLAMM_KERNELS") != "0"  # or else torch also solves the working sets
 AS_DEVICE = os.environ.get("TORCH_TLAMM_AS_DEVICE") == "1"  # the CPU takes a GPU's route
 CPU = torch.device("cpu")
@@ -40,6 +42,16 @@ def has_float64(device: torch.device) -> bool:
     except (TypeError, RuntimeError):  # Apple's MPS, and some Intel GPUs
         return False
     return True
+
+
+def free_memory(device: torch.device) -> int:
+    """Return the bytes that new tensors may take. A device that does not say is taken to share the host's memory."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    return available_memory()
 
 
 def move(values: Tensor, device: torch.device) -> Tensor:
@@ -104,9 +116,7 @@ class _Tf32Pause:
 
 @cache
 def _backends() -> list[Any]:
-    """Those with a precision of their own, which torch has from 2.9."""
-    if not hasattr(torch.backends, "fp32_precision"):
-        return []
+    """Those with a precision of their own."""
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 

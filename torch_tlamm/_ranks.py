@@ -29,10 +29,17 @@ def gather_objects(item: Item, group: Any = None) -> list[Item]:
 
 def average_(values: Tensor) -> Tensor:
     """Replace the values by their mean over ranks."""
-    if world_size() > 1:
+    if world_size() > 1 and _is_refused(values):
+        values.copy_(torch.stack(gather_objects(values)).mean(0))
+    elif world_size() > 1:
         dist.all_reduce(values)
         values /= world_size()
     return values
+
+
+def _is_refused(values: Tensor) -> bool:
+    """NCCL takes no host tensors, and Lightning moves a module to the host when training ends."""
+    return values.device.type == "cpu" and dist.get_backend() == "nccl"
 
 
 class GatherRows(torch.autograd.Function):
@@ -46,6 +53,8 @@ class GatherRows(torch.autograd.Function):
         ctx.begin = sum(sizes[: dist.get_rank()])
         ctx.size = len(rows)
         ctx.ranks = len(sizes)
+        if _is_refused(rows):
+            return torch.cat(gather_objects(rows.detach()))
         padded = rows.new_zeros((max(*sizes, 1), *rows.shape[1:]))
         padded[: len(rows)] = rows
         parts = [torch.empty_like(padded) for _ in sizes]

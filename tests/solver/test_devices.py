@@ -189,6 +189,7 @@ def test_the_command_that_checks_a_device_tells_agreement_from_disagreement(devi
     "command",
     [
         "tests/on_stand_in.py",
+        "tests/on_stand_in.py as CUDA",
         "examples/lightning_linear.py",
         "examples/own_pipeline.py",
         "examples/deep_mlp.py --seeds 0 --epochs 2",
@@ -196,7 +197,8 @@ def test_the_command_that_checks_a_device_tells_agreement_from_disagreement(devi
         *(f"-m torch_tlamm train --config configs/{name}.yaml" for name in ("linear", "deep", "time_varying")),
     ],
 )
-def test_on_the_stand_in_device(command, tmp_path):
+def test_on_the_stand_in_device(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("STAND_IN", "cuda" if command.endswith("CUDA") else "mps")
     words = [naive.ROOT / word if "/" in word else word for word in command.split()]
     done = subprocess.run(
         [sys.executable, naive.ROOT / "tests/stand_in.py", *words], cwd=tmp_path, capture_output=True, text=True

@@ -57,7 +57,7 @@ class CoxHead(WideModule):
         if standardize:
             self.register_buffer("mean", torch.zeros(self.in_features))
             self.register_buffer("scale", torch.ones(self.in_features))
-            self.register_buffer("batches_seen", torch.zeros((), dtype=torch.long))
+            self.register_buffer("batches_seen", torch.zeros(()))  # a GPU cannot average integers
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, standardize={self.standardize}"

@@ -70,6 +70,18 @@ def dense_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, n_cov
         return loss(rows.with_offset(features @ weight), rows.outcome)
 
 
+@contextmanager
+def _repeatable_dropout(encoder: nn.Module) -> Iterator[None]:
+    """cuDNN keeps a random state of its own for a recurrent layer's dropout, which cannot be put back. So it rests."""
+    was_enabled = torch.backends.cudnn.enabled
+    has_own_state = any(isinstance(each, nn.RNNBase) and each.dropout for each in encoder.modules())
+    torch.backends.cudnn.enabled = was_enabled and not has_own_state
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = was_enabled
+
+
 def backward_in_chunks(
     encoder: nn.Module,
     encode: Callable[[], Iterable[Encoded]],
@@ -81,6 +93,16 @@ def backward_in_chunks(
     The first sweep keeps no graph and gives the loss's gradient in the features. The second repeats it, dropout masks
     included, and sends each batch its part.
     """
+    with _repeatable_dropout(encoder):
+        return _two_sweeps(encoder, encode, loss_of, scale)
+
+
+def _two_sweeps(
+    encoder: nn.Module,
+    encode: Callable[[], Iterable[Encoded]],
+    loss_of: Callable[[list[Encoded]], Tensor],
+    scale: Callable[[Tensor], Tensor],
+) -> Tensor:
     with _rehearsal(encoder), torch.no_grad():
         batches = list(encode())
     torch.clear_autocast_cache()  # casts made without a graph must not be reused with one

@@ -37,6 +37,7 @@ class Matrix(ABC):
     is_sparse = False
     result_block = 1 << 18  # products held at once by each thread
     thread_safe = True  # whether several threads may copy columns at once
+    home = torch.device("cpu")  # where X lies
     genotypes: Genotypes | None = None  # X itself, if it is such
     limits: Limits | None = None  # over all ranks' columns, once they are clipped
     n_covariates = 0  # leading columns that are unpenalised unless a penalty factor says otherwise

@@ -1,13 +1,13 @@
 """Genotypes, read from their files a block of variants at a time. The CPU kernels work on the 2-bit codes."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 
 from .._genotypes.calls import Calls, Source
-from .._genotypes.kernels import count_codes, masks_of
+from .._genotypes.kernels import count_codes, masks_of, n_bytes
 from .._inputs.checks import Array, to_tensor
 from .._jit.lines import PackedLines
 from . import kernels
@@ -18,6 +18,7 @@ from .stores.base import ColumnStore
 from .stores.device import DeviceColumns, unpacked
 from .stores.host import PackedStore
 from .streamed import StreamedMatrix
+from .uploading import fits_on
 
 _FEW_ROWS = 0.1  # of a file's samples, below which it pays to pack their codes anew
 
@@ -128,5 +129,19 @@ class StreamedGenotypes(StreamedMatrix):
         return self.calls.dense(index)
 
     def on_device(self, index: Array) -> DeviceColumns:
+        if self._resident_codes is None:
+            return self._sent_codes(index)
+        chosen = to_tensor(index, self.device)
+        return DeviceColumns(*(part.index_select(0, chosen) for part in self._resident_codes))
+
+    def _sent_codes(self, index: Array) -> DeviceColumns:
         codes, values = self.calls.packed(index)
         return DeviceColumns(to_tensor(codes, self.device), to_tensor(values, self.device, self.dtype))
+
+    @cached_property
+    def _resident_codes(self) -> list[torch.Tensor] | None:
+        """All codes and their meanings on the device, if there is room for them twice over while they are joined."""
+        if not fits_on(self.device, 2 * self.width * n_bytes(self.n_rows)):
+            return None
+        sent = [self._sent_codes(np.arange(block.start, block.stop)) for block in self.blocks_to_send()]
+        return [torch.cat(parts) for parts in zip(*sent, strict=True)]

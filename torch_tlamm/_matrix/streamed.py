@@ -1,4 +1,4 @@
-"""Passes over X in torch, on any device. X may lie there, or on the host or a disk and stream over in blocks."""
+"""Passes over X in torch, on any device. X may lie there, or be sent there from the host or a disk."""
 
 from functools import cached_property
 from types import SimpleNamespace
@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import full_precision, move
+from .._devices import CPU, full_precision
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .base import Matrix, Reader
 from .clipping import Limits, clipped_copy, find_limits
 from .dense import take_columns
 from .stores.base import ColumnStore
 from .stores.device import DeviceColumns, DeviceStore
+from .uploading import Uploader, fits_on
 
 _BLOCK_ELEMENTS = 1 << 25  # of X, loaded at once where it must first be moved or widened
 _LEAST_PIECE = 1 << 18  # elements, centred at once in a buffer. A piece is as small as a cache likes...
@@ -34,6 +35,7 @@ class StreamedMatrix(Matrix):
         if not resident:
             self.widest_block = _BLOCK_ELEMENTS // max(self.n_rows, 1)
         self.pivot = 0
+        self.home = values.device if isinstance(values, Tensor) else CPU
         self.off_centre = np.ones(self.width, dtype=bool)
         self._fetched: dict[int, Array] = {}
 
@@ -98,6 +100,7 @@ class StreamedMatrix(Matrix):
         elif limits.cuts.any():
             self.values = clipped_copy(to_numpy(self.values), limits, self.dtype == torch.float64)
         self._fetched.clear()
+        vars(self).pop("_resident", None)
         return limits
 
     def new_store(self) -> ColumnStore:
@@ -108,11 +111,12 @@ class StreamedMatrix(Matrix):
         out[:] = self.fetch(index)
 
     def on_device(self, index: Array) -> DeviceColumns:
-        if isinstance(self.values, Tensor):
-            columns = self.values.T.index_select(0, to_tensor(index, self.values.device))
+        values = self.values if self._resident is None else self._resident
+        if isinstance(values, Tensor):
+            columns = values.T.index_select(0, to_tensor(index, values.device))
         else:
-            columns = to_tensor(np.ascontiguousarray(take_columns(self.values, index)))
-        columns = move(columns, self.device)
+            columns = to_tensor(np.ascontiguousarray(take_columns(values, index)))
+        columns = columns.to(self._sent_as(columns)).to(self.device)
         return DeviceColumns(columns.to(torch.uint8) if columns.dtype == torch.bool else columns)
 
     def fetch(self, index: Array) -> Array:
@@ -157,9 +161,38 @@ class StreamedMatrix(Matrix):
         return torch.sub(piece, piece[self.pivot], out=out)
 
     def block(self, block: slice) -> Tensor:
+        return (self._sent(block) if self._resident is None else self._resident[:, block]).to(self.dtype)
+
+    def _sent(self, block: slice) -> Tensor:
         x = self.values[:, block]
         x = x if isinstance(x, Tensor) else _borrow(x)
-        return move(x, self.device).to(self.dtype)  # a compact type crosses to the device before it widens
+        return x if x.device == self.device else self._uploader.send(x, self._sent_as(x))
+
+    def _sent_as(self, x: Tensor) -> torch.dtype:
+        """A compact type crosses to the device before it widens, and a wider one narrows first."""
+        return self.dtype if x.is_floating_point() and x.element_size() > self.dtype.itemsize else x.dtype
+
+    @cached_property
+    def _uploader(self) -> Uploader:
+        return Uploader(self.device)
+
+    @cached_property
+    def _resident(self) -> Tensor | None:
+        """A copy on the device of an X that lies elsewhere, if there is room for one."""
+        if self.home == self.device:
+            return None
+        like = self._sent(slice(0))
+        if not fits_on(self.device, self.elements * like.element_size()):
+            return None
+        with torch.inference_mode(False):
+            copy = torch.empty((self.width, self.n_rows), dtype=like.dtype, device=self.device).T
+        for block in self.blocks_to_send():
+            copy[:, block] = self._sent(block)
+        return copy
+
+    def blocks_to_send(self) -> list[slice]:
+        step = max(self.widest_block, 1)
+        return [slice(begin, min(begin + step, self.width)) for begin in range(0, self.width, step)]
 
 
 def _column_major(x: Tensor) -> bool:

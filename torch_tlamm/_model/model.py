@@ -52,8 +52,11 @@ class CoxModel(Predictor):
         (torch.Size([40]), torch.Size([2, 3]))
     """
 
-    def __init__(self, record: Record, device: torch.device | str = "cpu") -> None:
+    _home: torch.device | None = None  # of the training X
+
+    def __init__(self, record: Record, device: torch.device | str = "cpu", home: torch.device | None = None) -> None:
         super().__init__(record)
+        self._home = home
         self._device = torch.device(device)
         self.lam = record.origin.lam
         self.penalty = record.origin.penalty
@@ -88,8 +91,8 @@ class CoxModel(Predictor):
 
     @property
     def support(self) -> Tensor:
-        """The positions of the non-zero coefficients, in order."""
-        return to_tensor(self._estimate.support.copy(), self._device)
+        """The positions of the non-zero coefficients, in order. They lie where X lay, so that they can index it."""
+        return to_tensor(self._estimate.support.copy(), self._home or self._device)
 
     @property
     def kind(self) -> Kind:
@@ -318,7 +321,7 @@ def verdict_of(model: CoxModel) -> Verdict | None:
 
 
 def with_verdict(model: CoxModel, verdict: Verdict) -> CoxModel:
-    return CoxModel(replace(model._record, verdict=verdict), model._device)
+    return CoxModel(replace(model._record, verdict=verdict), model._device, model._home)
 
 
 def state_of(model: CoxModel) -> dict[str, Any]:
@@ -342,7 +345,7 @@ def with_baseline(model: CoxModel, baseline: BaselineHazard, estimate: Estimate 
     metadata = {name: copy.deepcopy(value) for name, value in record.metadata.items() if name != OVERCONFIDENT_KEY}
     evidence = OtherBaseline(record.evidence, baseline)
     changed = replace(record, estimate=estimate or record.estimate, evidence=evidence, metadata=metadata)
-    return CoxModel(changed, model._device)
+    return CoxModel(changed, model._device, model._home)
 
 
 def store_coding(model: CoxModel, names: list[str], coding: list[Coded] | None) -> None:

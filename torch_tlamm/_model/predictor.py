@@ -13,7 +13,7 @@ from torch import Tensor
 from .._cox.baseline import BaselineHazard, calibration_errors_of, curve_limits, with_offset
 from .._cox.curve_errors import CurveErrors
 from .._cox.outcome import Outcome, in_order_of
-from .._devices import without_autocast
+from .._devices import has_float64, without_autocast
 from .._genotypes import scoring
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array, finite_vector, listing, refuse_rows, to_numpy, to_tensor, wide_dtype
@@ -355,6 +355,7 @@ class Predictor:
         values = self._estimate.values[part]
         if isinstance(columns, Tensor):
             dtype = wide_dtype(columns.dtype) if columns.is_floating_point() else self._dtype
+            dtype = dtype if has_float64(columns.device) else torch.float32
             with without_autocast(columns.device):
                 return columns.to(dtype) @ to_tensor(values, columns.device, dtype)
         dtype = torch.float32 if columns.dtype == np.float32 else torch.float64

@@ -82,7 +82,7 @@ def model_of(working: WorkingSet, penalty: Penalty, origin: Origin, solution: So
         provenance["metadata"] = {scoring.KEY: scoring.describe(matrix.genotypes, own.columns)}
     warn_if_censoring_depends(working, solution.coef)
     evidence = _Evidence(working, penalty, origin.lam, solution.coef, own)
-    return CoxModel(Record(estimate, origin, evidence, **provenance), matrix.device)
+    return CoxModel(Record(estimate, origin, evidence, **provenance), matrix.device, matrix.home)
 
 
 def model_around(working: WorkingSet, coef: Array, origin: Origin, **provenance: Any) -> CoxModel:

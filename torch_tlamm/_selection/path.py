@@ -29,6 +29,10 @@ from .progress import watched_rounds
 from .single import like_fit
 from .unpenalised import warn_if_aliased
 
+_HUNDREDS = 500  # of features in a default path...
+_EARLY = 0.8  # ...before this share of its lams...
+_THOUSANDS = 2000  # ...with room for so many, get a warning
+
 
 class CoxPath(Sequence[CoxModel]):
     """Converged fits at falling lams. `path[i]` is a `CoxModel`.
@@ -127,14 +131,27 @@ def fit_path(
         grid = lam_grid([solver], lams, n_lams, lam_min_ratio).lams
         warn_if_aliased(solver.set, 1.0)
         solver.begin(grid, [problem.settings.penalty], feature_limit(solver, max_features))
+        may_warn = lams is None and max_features is None
         for _ in watched_rounds([solver], "fit_path", progress):
-            pass
+            if may_warn and _heads_for_thousands(solver):
+                may_warn = False
+                warn(
+                    f"This path has {solver.nonzeros():,} features after {solver.lasso.done} of {len(grid)} lams, and "
+                    "is heading for thousands, which take long. To end it sooner, pass max_features."
+                )
     path = solver.paths[0]
     # The default grid is meant to run until it cannot go on; lams that were asked for by name are missed.
     missed = lams is not None and path.stop_reason not in ("completed", "max_features")
     if missed or path.stop_reason == "max_iter" or not path.done:
         warn(f"The path kept {path.done} of {len(grid)} lams: {explain_stop(solver, path)}", ConvergenceWarning)
     return CoxPath(solver, path)
+
+
+def _heads_for_thousands(solver: PathSolver) -> bool:
+    """A Lasso can take in about as many features as there are events."""
+    room = min(solver.problem.matrix.n_columns, solver.problem.outcome.n_events)
+    has_far_to_go = solver.lasso.done < _EARLY * len(solver.lams)
+    return room >= _THOUSANDS and has_far_to_go and solver.nonzeros() >= _HUNDREDS
 
 
 def selected_columns(path: CoxPath) -> tuple[Array, Array, list[str | None]]:

@@ -30,7 +30,8 @@ _SUNK = 0.1  # ...this far below its best
 _OUTCLASSED_LAMS = 2  # ...or only so many lams past its best, when a smaller gamma's leads that by...
 _OUTCLASSED = 3.0  # ...so many standard errors
 
-_MANY_EFFECTS = 100  # On a large cohort whose Lasso has so many non-zeros, curves are smooth, and one is given up...
+_MANY_EVENTS = 1000  # With so many events...
+_MANY_EFFECTS = 100  # ...and so many non-zeros in the Lasso, curves are smooth, and one is given up...
 _SMOOTH_LAMS = 2  # ...so many lams past its best, or one if another gamma's best leads that...
 _CLEAR = 2.0  # ...where each difference is so many standard errors
 
@@ -171,7 +172,8 @@ class Scoreboard:
 
     def _is_smooth(self, g: int, best: int) -> bool:
         """Whether a curve is the sum of so many small effects that it neither dips nor leaps."""
-        return self.whole.set.is_joint and self.whole.nonzeros() >= _MANY_EFFECTS and best > 0
+        has_many_events = self.whole.problem.outcome.n_events >= _MANY_EVENTS
+        return has_many_events and self.whole.nonzeros() >= _MANY_EFFECTS and best > 0
 
     def _is_overtaken(self, g: int, sums: Array) -> bool:
         """Whether a larger finite gamma has passed this one's best. A small gamma shrinks less, and so leads at first.

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
+import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._cox.baseline import for_other_scores
 from .._cox.risk_sets import TIES
@@ -26,8 +28,9 @@ from .._deep.passes import CohortPass
 from .._deep.randomness import random_state, set_random_state
 from .._deep.refit import HeadImitator, HeadSolver
 from .._deep.scaling import InputScaling
+from .._devices import has_float64
 from .._inputs.checks import choice, count, number, to_numpy
-from .._inputs.types import Keywords, Loader, PenaltyName, Ties, Values
+from .._inputs.types import Forwarded, Keywords, Loader, PenaltyName, Ties, Values
 from .._model.model import CoxModel, with_baseline
 from .._model.predictor import OVERCONFIDENT_KEY
 from .._optim.run import Run
@@ -396,6 +399,24 @@ class CoxModule(CoxNetwork):
         if not is_rescue:
             own = random_state(self.device)
             checkpoint[_checkpoints.KEY]["random_states"] = gather_objects(own) if self._parts.is_distributed else [own]
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str] | IO[bytes],
+        map_location: Forwarded = None,
+        *args: Forwarded,
+        **kwargs: Forwarded,
+    ) -> Self:
+        """As Lightning's. The baseline hazard is in float64, so a device that has none gets the module by the host.
+
+        Args:
+            checkpoint_path, map_location, args, kwargs: as in Lightning. An encoder goes among the keywords.
+        """
+        load: Any = super().load_from_checkpoint
+        if isinstance(map_location, str | torch.device) and not has_float64(torch.device(map_location)):
+            return load(checkpoint_path, "cpu", *args, **kwargs).float().to(map_location)
+        return load(checkpoint_path, map_location, *args, **kwargs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = _checkpoints.read(checkpoint)

@@ -12,7 +12,7 @@ from .._cox.baseline import BaselineHazard, calibration_errors_of, curve_limits,
 from .._cox.head import ClippingHead, CoxHead, PinnedHead
 from .._cox.outcome import Outcome
 from .._deep.baseline_keeper import BaselineKeeper
-from .._deep.batches import Batch, append_covariates, as_tensors, by_names, map_inputs, offset_of, tensors_in
+from .._deep.batches import Batch, append_covariates, as_tensors, by_names, offset_of, tensors_in
 from .._deep.encoders import as_batch, encode, parameter_names, rows_of
 from .._deep.gradient import evaluating
 from .._deep.input_penalty import first_linear
@@ -20,7 +20,7 @@ from .._deep.linear_start import LinearStart
 from .._deep.passes import CohortPass
 from .._deep.predictions import prediction_table
 from .._deep.scaling import InputScaling
-from .._devices import has_float64, move
+from .._devices import move
 from .._inputs.checks import finite_vector, to_numpy, to_tensor
 from .._inputs.labels import aligned, index_of
 from .._inputs.types import Inputs, Loader, RawBatch, Values
@@ -32,7 +32,7 @@ from ._curves import scores_of
 from ._held_out import HeldOut, Scored
 from ._namespaces import LightningModule, trainer_of
 from ._parts import Memory, Parts
-from ._passes import through_hooks
+from ._passes import keep_float64_on_the_host, through_hooks, transfer_all_but_float64
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -352,10 +352,7 @@ class CoxNetwork(LightningModule):
         return scores if offset is None else scores + to_tensor(offset, scores.device, scores.dtype)
 
     def setup(self, stage: str) -> None:
-        # Only where it is needed, since beside a data module Lightning remarks on any such hook.
-        is_plain = type(self).transfer_batch_to_device is CoxNetwork.transfer_batch_to_device
-        if is_plain and not has_float64(self.trainer.strategy.root_device):
-            self.transfer_batch_to_device = _transfer_all_but_float64  # type: ignore[method-assign]
+        keep_float64_on_the_host(self)
         if not hasattr(self, "head"):
             self._build(self._width_of_data())
 
@@ -426,9 +423,7 @@ def _score_module(coef: Tensor, means: Tensor, limits: Tensor | None) -> LinearS
     return LinearScore(to_numpy(coef), to_numpy(means), None if limits is None else to_numpy(limits), coef.dtype)
 
 
-def _transfer_all_but_float64(batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-    """On a device without float64, such tensors stay behind: times exact, and inputs until they are narrowed."""
-    return map_inputs(lambda tensor: tensor if tensor.dtype == torch.float64 else tensor.to(device), batch)
+_transfer_all_but_float64 = transfer_all_but_float64  # the name that pickled modules may hold
 
 
 def _histories(X: Inputs, step_time: Values, lengths: Values | None, strata: Any) -> tuple[Tensor, Outcome]:

@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._deep.batches import map_inputs
 from .._deep.passes import CohortPass, checksum
 from .._deep.randomness import OwnRandomness
 from .._deep.training_set import REMEDY, is_shared_among_ranks
+from .._devices import has_float64
 from .._ranks import world_size
 from .._warnings import warn
 from ._guards import loaders_in
@@ -145,3 +147,16 @@ def overrides(holder: Any, hook: str) -> bool:
     return holder is not None and not str(getattr(getattr(holder, hook), "__module__", "")).endswith(
         ("core.hooks", "core.module")
     )
+
+
+def keep_float64_on_the_host(module: Any) -> None:
+    """Give the module a hook for that where it is needed, since beside a data module Lightning remarks on any."""
+    name = "transfer_batch_to_device"
+    is_plain = getattr(type(module), name).__module__.startswith(("pytorch_lightning.", "lightning."))
+    if is_plain and not has_float64(module.trainer.strategy.root_device):
+        setattr(module, name, transfer_all_but_float64)
+
+
+def transfer_all_but_float64(batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    """On a device without float64, such tensors stay behind: times exact, and inputs until they are narrowed."""
+    return map_inputs(lambda tensor: tensor if tensor.dtype == torch.float64 else tensor.to(device), batch)

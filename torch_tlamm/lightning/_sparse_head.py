@@ -36,7 +36,7 @@ from . import _guards
 from ._export import Route, export_with_head, find_route
 from ._handover import Handover
 from ._namespaces import Callback, trainer_of
-from ._passes import Passes, is_distributed, through_hooks, unpacked
+from ._passes import Passes, is_distributed, keep_float64_on_the_host, through_hooks, unpacked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -199,6 +199,7 @@ class SparseHead(Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         for name in (self.encoder, self.head):
             _part(pl_module, name)
+        keep_float64_on_the_host(pl_module)
         self._module = pl_module
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._devices import full_precision
+from ..._devices import free_memory, full_precision
 from ..._inputs.checks import Array, to_numpy, to_tensor
-from .base import ColumnStore
+from ..._memory import NotEnoughMemory
+from .base import SMALLER_MODEL, ColumnStore
 
 _WIDENED = 1 << 26  # elements at once. Few large launches suit a device
 
@@ -49,6 +50,12 @@ class DeviceStore(ColumnStore):
         return self.columns.held.shape[1] * self.columns.held.element_size()
 
     def append(self, index: Array, means: Array) -> None:
+        needed = (len(self) + 2 * len(index)) * self.bytes_a_column  # the new columns, and a joined copy of all
+        if needed > (free := free_memory(self.device)):
+            raise NotEnoughMemory(
+                f"A working set of {len(self) + len(index):,} columns would need {needed / 1e9:.2g} GB more on "
+                f"{self.device}, which has {free / 1e9:.2g} GB free. {SMALLER_MODEL}"
+            )
         pairs = zip(self.columns, self.fetch(index), strict=True)
         self.columns = DeviceColumns(*(torch.cat(pair) for pair in pairs if pair[0] is not None))  # type: ignore[arg-type]
         self.centres = np.concatenate([self.centres, means])
