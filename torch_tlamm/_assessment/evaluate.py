@@ -6,8 +6,10 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
-from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
-from .._inputs.checks import finite_vector, listing, to_numpy
+from .._cox.baseline import query_times
+from .._cox.landmarks import checked_landmarks
+from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome
+from .._inputs.checks import finite_vector, listing, number, to_numpy
 from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
 from .._matrix.sharded import ColumnShard
@@ -20,6 +22,7 @@ from .._selection.keywords import checks_keywords
 from .causes import EVENT, chosen_cause, fit_both_causes, require_competing
 from .columns import ColumnChoice, find_features, take_features
 from .evaluation import Evaluation
+from .landmarks import Window, scored_in
 from .procedure import FoldFitter, fit_clinical
 from .study import Study
 
@@ -35,6 +38,8 @@ def evaluate(
     times: Values | None = None,
     clinical: ColumnChoice | None = None,
     cause: Hashable | None = None,
+    landmarks: Values | None = None,
+    horizon: float | None = None,
     seed: int = 0,
     progress: bool = True,
     **options: Forwarded,
@@ -52,6 +57,9 @@ def evaluate(
         clinical: the names or positions of the columns that the clinic already knows. A Cox model of those alone is
             fitted on the same folds, and the result says how much the method gains on it. This does not change the
             method, so to keep those columns in its model, also give them a `penalty_factor` of 0.
+        landmarks, horizon: for start-stop rows. At each landmark, the risk within the horizon is predicted from the
+            values known by then, and scored for those still at risk. `by_time` then has a row for each landmark. The
+            method gets the start-stop rows, and may stack them by `at_landmarks`.
         cause: which of some `CauseModels`' causes is the outcome's event. By default it is the first.
         seed: decides the folds and the interval's resampling, and goes to a method that takes one.
         progress, options: go to the method.
@@ -73,7 +81,8 @@ def evaluate(
     offset = options.pop("offset", getattr(method, "keywords", {}).get("offset"))
     offset = None if offset is None else finite_vector("offset", by_rows_of(outcome, "offset", offset), len(outcome))
     groups = None if groups is None else to_numpy(by_rows_of(outcome, "groups", groups))
-    study = Study.of(outcome, offset, times, groups, seed)
+    windows = _windows(outcome, times, landmarks, horizon)
+    study = Study.of(outcome, offset, () if windows else times, groups, seed)
     known = None if clinical is None else take_features(X, find_features("clinical", clinical, X))
     is_fitted = isinstance(method, CoxModel | CauseModels)
     assigned = None if is_fitted and known is None else assign_folds(outcome, folds, groups, seed)
@@ -93,13 +102,30 @@ def evaluate(
     else:
         procedure = FoldFitter(method, by_row, {"seed": seed, "progress": progress}, options)
         result, predicted = study.cross_validate(procedure, X, assigned)
+    score_windows = partial(scored_in, windows, "time" if landmarks is None else "landmark", offset=offset)
+    if windows and not isinstance(method, CauseModels) and getattr(method, "func", method) is not fit_causes:
+        result = score_windows(result, X)
     if known is None:
         return result
     procedure = FoldFitter(fit_clinical, by_row, {"seed": seed, "progress": False}, {"ties": result.models[0].ties})
     rival, theirs = study.cross_validate(procedure, known, assigned)
+    rival = score_windows(rival, known) if windows else rival
     gain, gain_interval = study.resampling.concordance_gain(predicted, theirs)
     result = replace(result, clinical=rival, gain=gain, gain_interval=gain_interval)
     if not predicted.has_curves:
         return result
     brier_gain, brier_gain_interval = study.resampling.brier_gain(predicted, theirs, study.times)
     return replace(result, brier_gain=brier_gain, brier_gain_interval=brier_gain_interval)
+
+
+def _windows(outcome: Outcome, times: Values | None, landmarks: Values | None, horizon: float | None) -> list[Window]:
+    """A cohort that all enters at one time has that for its landmark."""
+    if (landmarks is None) != (horizon is None) or (landmarks is not None and times is not None):
+        raise ValueError("Pass landmarks together with horizon, and without times.")
+    if landmarks is not None:
+        ahead = number("horizon", horizon, 0, above=True)
+        return [Window.of(outcome, each, each, ahead) for each in checked_landmarks(landmarks).tolist()]
+    start = columns_of(outcome).start
+    if times is None or start is None or start.min() < start.max():
+        return []
+    return [Window.of(outcome, each, float(start[0]), each - float(start[0])) for each in query_times(times).tolist()]

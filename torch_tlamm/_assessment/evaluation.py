@@ -40,7 +40,8 @@ class Predictions(NamedTuple):
 class Evaluation:
     """What `evaluate` or `cross_validate` found.
 
-    The tables by time are None for rows with a start, which have no censoring weights.
+    For rows with a start, the tables by time are None unless there were `landmarks`. `by_time` then also has the mean
+    "predicted_risk", the "observed_risk" and the number "at_risk".
 
     Attributes:
         concordance: Harrell's, of `scores`; with competing events, Wolbers's.

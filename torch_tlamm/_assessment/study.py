@@ -60,8 +60,8 @@ def knows_stratum(baseline: BaselineHazard, outcome: Outcome) -> Array:
 def checked_times(outcome: Outcome, times: Values | None) -> Array:
     """Those at which the outcome is to be scored. There are none for rows with a start."""
     if columns_of(outcome).start is not None:
-        if times is not None:
-            warn("Rows with a start have no censoring weights, so there is no AUC, Brier score or calibration by time.")
+        if times is not None and len(query_times(times)):
+            warn("Rows with a start have no AUC, Brier score or calibration by time. Pass landmarks and a horizon.")
         return np.empty(0)
     if times is None:
         return default_times(outcome)

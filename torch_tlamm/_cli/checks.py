@@ -67,7 +67,11 @@ def proportional_hazards(table: pd.DataFrame) -> Check:
     overall = table["p"].iloc[-1]
     changing = terms.index[terms * len(terms) < SIGNIFICANT / 2].tolist()
     finding = f"The test of proportional hazards gives p = {overall:.2g}."
-    finding += f" The effect of {listing(changing)} changes over time." if changing else ""
+    finding += (
+        f" The effect of {listing(changing)} changes over time. In Python, tl.data.by_period lets it."
+        if changing
+        else ""
+    )
     return Check.of("proportional hazards", not changing and not overall < SIGNIFICANT / 2, finding)
 
 

@@ -59,7 +59,8 @@ class Outcome:
     `strata` may also be tuples or several columns. Series are matched by their index, with each other and with X.
 
     Raises:
-        ValueError: if an event is not 0 or 1, a time is missing or negative, or a subject's intervals overlap.
+        ValueError: if an event is not 0 or 1, a time is missing or negative, or a subject's intervals overlap within a
+            stratum.
 
     Examples:
         >>> tl.Outcome(event=[1, 0, 1], time=[5, 8, 12], strata=["Leeds", "York", "York"])
@@ -67,6 +68,7 @@ class Outcome:
     """
 
     _row_labels: Any = None
+    _is_stacked = False  # its rows begin at landmarks, so a subject's may overlap
 
     def __init__(
         self,
@@ -125,7 +127,7 @@ class Outcome:
             rows = np.atleast_1d(to_numpy(by_rows_of(self, "the mask", rows) if is_mask else rows))
             rows = rows if rows.size else rows.astype(np.intp)
         taken: list[Any] = [None if values is None else values[rows] for values in arguments_of(self)]
-        part = from_arguments(taken)
+        part = _like(self, Columns(*taken))
         part._row_labels = None if self._row_labels is None else self._row_labels[rows]
         return part.to(self.device)
 
@@ -277,7 +279,26 @@ def without_subjects(outcome: Outcome) -> Outcome:
 def with_columns(outcome: Outcome, **changed: Array | None) -> Outcome:
     """A new outcome in which some of the constructor's arguments are replaced."""
     changed |= {"censoring_groups": None} if changed.get("competing", ()) is None else {}
-    return from_arguments(Columns(*arguments_of(outcome))._replace(**changed))  # type: ignore[arg-type]
+    return _like(outcome, Columns(*arguments_of(outcome))._replace(**changed))  # type: ignore[arg-type]
+
+
+def _like(outcome: Outcome, arguments: Columns) -> Outcome:
+    if outcome._is_stacked and arguments.subject is not None:
+        return stacked(from_arguments(arguments._replace(subject=None)), arguments.subject)
+    return from_arguments(arguments)
+
+
+def stacked(outcome: Outcome, subject: Array) -> Outcome:
+    """Return a fresh outcome without subjects as the rows of these, each of whom may be at risk in several at once."""
+    outcome._subject_labels, codes = label_codes("subject", subject, len(outcome))
+    outcome._columns = outcome._columns._replace(subject=codes)
+    outcome._is_stacked = True
+    outcome._mass = _masses(outcome._columns, is_stacked=True)
+    return outcome
+
+
+def is_stacked(outcome: Outcome) -> bool:
+    return outcome._is_stacked
 
 
 def arguments_of(outcome: Outcome) -> tuple[Any, ...]:
@@ -303,7 +324,7 @@ def restricted(outcome: Outcome, mask: Array) -> Outcome:
     for cached in ("_risk_sets", "_total_mass"):
         part.__dict__.pop(cached, None)
     part._columns = outcome._columns._replace(weight=mask * (1.0 if weight is None else weight))
-    part._mass = _masses(part._columns)
+    part._mass = _masses(part._columns, part._is_stacked)
     return part
 
 
@@ -406,24 +427,35 @@ def _weights(weight: Values, rows: int) -> Array:
     return weights
 
 
-def _masses(columns: Columns) -> Array:
+def _masses(columns: Columns, is_stacked: bool = False) -> Array:
     """Each row's weight times its share of its subject's time at risk."""
     _, time, start, _, weight, subject, _ = columns[:7]
     mass = np.ones(len(time)) if weight is None else weight.copy()
     if subject is None:
         return mass
-    rows = time.argsort()
-    rows = rows[mass[rows] > 0]
-    rows = rows[subject[rows].argsort(kind="stable")]
+    rows = np.flatnonzero(mass > 0)
+    if not is_stacked:
+        _refuse_overlaps(columns, rows)
+    span = np.ones(len(rows))
+    if start is not None:
+        span = time[rows] - start[rows] if time.dtype.kind != "f" else time[rows].astype(np.float64) - start[rows]
+    mass[rows] *= span / np.bincount(subject[rows], span)[subject[rows]]
+    return mass
+
+
+def _refuse_overlaps(columns: Columns, rows: Array) -> None:
+    """Start-stop rows in different strata may overlap, as they do with a stratum for each landmark."""
+    _, time, start, strata, _, subject = columns[:6]
+    assert subject is not None
+    owner = (
+        subject if strata is None or start is None else subject.astype(np.int64) * (strata.max(initial=0) + 1) + strata
+    )
+    rows = rows[np.lexsort((time[rows], owner[rows]))]
     earlier = rows[:-1]
     later = rows[1:]
-    clash = subject[earlier] == subject[later]
+    clash = owner[earlier] == owner[later]
     if start is not None:
         clash &= start[later] < time[earlier]
     overlapping = np.zeros(len(time), dtype=bool)
     overlapping[earlier[clash]] = overlapping[later[clash]] = True
     refuse_rows(overlapping, "A subject's intervals overlap", "Give each row a start at or after the last one's time.")
-    if start is not None:
-        span = time[rows] - start[rows] if time.dtype.kind != "f" else time[rows].astype(np.float64) - start[rows]
-        mass[rows] *= span / np.bincount(subject[rows], span)[subject[rows]]
-    return mass

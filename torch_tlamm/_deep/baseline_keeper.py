@@ -56,7 +56,9 @@ class BaselineKeeper:
             tolerance = _HEAD_TOLERANCE if name.startswith("head.") else _ENCODER_TOLERANCE
             if name not in now or now[name].size != values.size:
                 return None
-            if np.linalg.norm(now[name] - values.ravel()) > tolerance * np.linalg.norm(values):
+            is_finite = np.isfinite(values.ravel())  # a head's limits need not be
+            before = values.ravel()[is_finite]
+            if np.linalg.norm(now[name][is_finite] - before) > tolerance * np.linalg.norm(before):
                 return None
         return self._baseline
 

@@ -89,7 +89,7 @@ def select_rows(X: Any, rows: Array) -> Any:
     """Of the same kind as X."""
     if hasattr(X, "iloc"):
         return X.iloc[rows]
-    if is_frame(X) or isinstance(index_of(X), SampleIds):
+    if is_frame(X) or isinstance(index_of(X), SampleIds) or hasattr(X, "runs"):  # the last is from dated records
         return X[rows]
     values = as_values(X)
     if is_sparse(values):

@@ -12,6 +12,7 @@ from .._devices import full_precision, has_float64
 from .._genotypes.genotypes import Genotypes, covariates_of
 from .._inputs.checks import Array, listing, to_numpy, to_tensor, wide_dtype
 from .._inputs.coding import Coded, factor_spans, names_and_sources
+from .._inputs.timelines import Timelines
 from .._jit.threads import in_threads
 from .._progress import Bar
 from .clipping import Limits
@@ -39,6 +40,8 @@ class Matrix(ABC):
     thread_safe = True  # whether several threads may copy columns at once
     home = torch.device("cpu")  # where X lies
     genotypes: Genotypes | None = None  # X itself, if it is such
+    timelines: Timelines | None = None  # likewise
+    is_unscaled: Array | bool = False  # flags the columns that `standardize` leaves as they are
     limits: Limits | None = None  # over all ranks' columns, once they are clipped
     n_covariates = 0  # leading columns that are unpenalised unless a penalty factor says otherwise
 

@@ -11,6 +11,7 @@ from .._inputs.coding import CodedTable, names_and_sources
 from .._inputs.features import as_values, compressed_columns, frame_names, is_frame, is_sparse
 from .._inputs.frames import code_frame
 from .._inputs.labels import index_of
+from .._inputs.timelines import Timelines
 from .._inputs.types import Device, Features
 from .base import Matrix
 from .dense import DenseMatrix
@@ -19,6 +20,7 @@ from .sharded import ColumnShard, ShardedMatrix
 from .sparse import SparseMatrix
 from .stacked import StackedMatrix
 from .streamed import StreamedMatrix
+from .timelines import TimelineMatrix
 
 
 def open_matrix(X: Features | ColumnShard | CodedTable, device: Device | None = None, progress: bool = False) -> Matrix:
@@ -33,6 +35,9 @@ def _open(X: Features | ColumnShard | CodedTable, device: Device | None) -> Matr
         return ShardedMatrix(X.group, lambda: open_matrix(X.X, device))
     if isinstance(X, Genotypes):
         return _open_genotypes(X, usable("cpu" if device is None else device))
+    if isinstance(X, Timelines):
+        target = usable("cpu" if device is None else device)
+        return TimelineMatrix(X, target, _result_dtype(X.elsewhere, target))
     table = X._replace(values=X.values.astype(np.float64, order="F")) if isinstance(X, CodedTable) else None
     table = code_frame(X) if is_frame(X) else table
     values: Any = as_values(X) if table is None else table.values

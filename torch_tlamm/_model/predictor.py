@@ -16,6 +16,7 @@ from .._cox.outcome import Outcome, in_order_of
 from .._devices import has_float64, without_autocast
 from .._genotypes import scoring
 from .._genotypes.genotypes import Genotypes
+from .._inputs import timelines
 from .._inputs.checks import Array, finite_vector, listing, refuse_rows, to_numpy, to_tensor, wide_dtype
 from .._inputs.coding import names_and_sources
 from .._inputs.features import as_values, compressed_columns, frame_names, is_frame, is_sparse, select_columns
@@ -23,7 +24,7 @@ from .._inputs.frames import coded_features
 from .._inputs.labels import SampleIds, aligned, index_of
 from .._inputs.types import Features, Values
 from .._warnings import warn
-from . import drift, wild
+from . import drift, timing, wild
 from .records import Estimate, Record
 
 MISSING_OFFSET = "The model was fitted with an offset, and these curves take it as 0. Pass offset=."
@@ -191,7 +192,9 @@ class Predictor:
             torch.Size([200, 2])
         """
         history = in_order_of(history, index_of(X))
-        return self.baseline.survival_along(self._log_hazard(X, offset), history, times, given=given)
+        curves = self.baseline.survival_along(self._log_hazard(X, offset, is_held=False), history, times, given=given)
+        timing.warn_if_reading_ahead(history, given, times)
+        return curves
 
     def predict_median(
         self,
@@ -361,8 +364,10 @@ class Predictor:
         dtype = torch.float32 if columns.dtype == np.float32 else torch.float64
         return to_tensor(np.einsum("ij,j->i", columns, values), dtype=dtype)
 
-    def _log_hazard(self, X: Features, offset: Any) -> Tensor:
-        """For the baseline's curves."""
+    def _log_hazard(self, X: Features, offset: Any, is_held: bool = True) -> Tensor:
+        """For the baseline's curves, which may hold each row's values fixed."""
+        if is_held:
+            timing.warn_if_held_fixed(self.metadata)
         scores = self.predict(X).detach()
         return with_offset(baseline_for_curves(self), scores, self._offset(offset, index_of(X), len(scores)))
 
@@ -428,7 +433,7 @@ def _blocks(model: Predictor, X: Features) -> Iterator[tuple[slice, Any]]:
     """`selected_features` in pieces, where X is far more compact than they would be."""
     read = _reader(model, X)
     size = max(len(model._estimate.support), 1)
-    is_compact = isinstance(X, Genotypes) or is_sparse(X)
+    is_compact = isinstance(X, Genotypes | timelines.Timelines) or is_sparse(X)
     step = max(_BLOCK_ELEMENTS // max(np.shape(X)[0], 1), 1) if is_compact else size  # type: ignore[arg-type]
     for part in (slice(begin, begin + step) for begin in range(0, size, step)):
         yield part, read(part)
@@ -459,6 +464,9 @@ def _reader(model: Predictor, X: Features, wanted: Array | slice = slice(None)) 
             raise ValueError(f"X has {X.shape[1]} columns, but the model was fitted on {estimate.n_features}.")
         names = model.feature_names or X.feature_names
         return scoring.ModelColumns(X, [names[j] for j in support], model.metadata.get(scoring.KEY)).read
+    if isinstance(X, timelines.Timelines) and model.feature_names is not None:
+        chosen = [model.feature_names[j] for j in support]
+        return lambda part: timelines.model_columns(X, chosen[part], model.metadata.get(timelines.KEY))
     if coding and _needs_coding(model, X, wanted):
         return lambda part: coded_features(X, coding, support[part])
     values = compressed_columns(as_values(X)) if is_sparse(X) else X

@@ -12,9 +12,11 @@ from .._cox.curve_errors import CurveErrors, curve_errors
 from .._cox.outcome import columns_of, mass_of
 from .._cox.residuals import Residuals, has_clusters, inverse_information, needs_robust_errors
 from .._genotypes import scoring
+from .._inputs import timelines
 from .._inputs.checks import Array
 from .._matrix.whitening import Unwhitening
 from .._memory import require_memory
+from .._model import timing
 from .._model.model import CoxModel
 from .._model.records import BestSubset, Convexity, Estimate, Origin, Penalised, Record, Refit
 from .._penalty.base import Penalty
@@ -78,8 +80,12 @@ def model_of(working: WorkingSet, penalty: Penalty, origin: Origin, solution: So
         limits=None if matrix.limits is None else np.array([each[own.columns] for each in matrix.limits[:2]]),
         score_range=(float(scores.min()), float(scores.max())),
     )
+    metadata: dict[str, Any] = dict(timing.describe(problem.outcome, scores))
     if matrix.genotypes is not None:
-        provenance["metadata"] = {scoring.KEY: scoring.describe(matrix.genotypes, own.columns)}
+        metadata[scoring.KEY] = scoring.describe(matrix.genotypes, own.columns)
+    if matrix.timelines is not None:
+        metadata[timelines.KEY] = timelines.recipe_of(matrix.timelines, own.columns)
+    provenance["metadata"] = metadata | provenance.get("metadata", {})
     warn_if_censoring_depends(working, solution.coef)
     evidence = _Evidence(working, penalty, origin.lam, solution.coef, own)
     return CoxModel(Record(estimate, origin, evidence, **provenance), matrix.device, matrix.home)

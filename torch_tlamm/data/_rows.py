@@ -6,18 +6,23 @@ import numpy as np
 from torch import Tensor
 
 from .._cox.competing import NO_VARYING_COVARIATES
-from .._cox.outcome import Outcome, arguments_of, by_rows_of, require_outcome, subject_labels_of, units_of
+from .._cox.outcome import Outcome, arguments_of, by_rows_of, columns_of, require_outcome, subject_labels_of, units_of
 from .._cox.times import in_one_type
 from .._inputs.checks import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
 from .._inputs.labels import aligned, index_of
 from .._inputs.types import Values
+from .._warnings import warn
+
+_FEW = 20  # measurements, which say nothing of their unit
+_MOSTLY = 0.8
+_AT_ONCE = 0.02  # of a subject's follow-up
 
 
 def from_visits(subject: Values, visit_time: Values, outcome: Outcome) -> tuple[Array, Outcome]:
     """Turn a table of visits into start-stop rows.
 
     Each visit's values hold until the subject's next visit or end of follow-up. A subject is at risk from its first
-    visit on. Visits at or after the end of follow-up are left out.
+    visit on, or from entry if that is later. Visits at or after the end of follow-up are left out.
 
     Args:
         subject: each visit's subject label, in any order.
@@ -36,12 +41,10 @@ def from_visits(subject: Values, visit_time: Values, outcome: Outcome) -> tuple[
         >>> intervals.start.tolist(), intervals.time.tolist(), intervals.event.tolist()
         ([0, 30, 0], [30, 50, 90], [False, True, False])
     """
-    labels = subject_labels_of(require_outcome(outcome))
-    if labels is None or len(labels) != len(outcome):
-        raise ValueError("outcome must have one row for each subject, and their labels: Outcome(..., subject=ids).")
+    labels = one_label_each(outcome)
     seen, codes = label_codes("subject", subject)
     times = finite_vector("visit_time", aligned("visit_time", visit_time, index_of(subject), "subject"), len(codes))
-    row_of = dict(zip(labels[units_of(outcome)].tolist(), range(len(outcome)), strict=True))
+    row_of = dict(zip(labels.tolist(), range(len(outcome)), strict=True))
     unknown = [label for label in seen.tolist() if label not in row_of]
     if unknown:
         raise ValueError(f"Subjects {listing(unknown)} have visits but no outcome. Drop those visits.")
@@ -50,7 +53,9 @@ def from_visits(subject: Values, visit_time: Values, outcome: Outcome) -> tuple[
     twice = np.zeros(len(order), dtype=bool)
     twice[order[1:]] = (np.diff(owner[order]) == 0) & (np.diff(times[order]) == 0)
     refuse_rows(twice, "A subject has a second visit at the same time", "Keep one visit for each time.")
-    kept, rows = _cut(owner[order], times[order], outcome)
+    _, end, entry = columns_of(outcome)[:3]
+    doubt_units(times, np.zeros(len(owner)) if entry is None else entry[owner], end[owner])
+    kept, rows = rows_between(owner[order], times[order], outcome)
     return order[kept], rows
 
 
@@ -87,13 +92,33 @@ def from_grid(step_time: Values, outcome: Outcome, lengths: Values | None = None
     refuse_rows((real & ~np.isfinite(grid)).any(1), "step_time is missing", "Pass lengths to mark the padding.")
     falling = real[:, 1:] & (grid[:, 1:] <= grid[:, :-1])
     refuse_rows(falling.any(1), "step_time does not increase", "Sort the steps, or pass lengths to mark the padding.")
-    kept, rows = _cut(real.nonzero()[0], grid[real], outcome)
+    kept, rows = rows_between(real.nonzero()[0], grid[real], outcome)
     real[real.nonzero()] = kept
     return to_tensor(real, outcome.device), rows
 
 
-def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
-    """Which measurements, sorted by subject then time, make a row; and those rows."""
+def one_label_each(outcome: Outcome) -> Array:
+    """Return the subjects' labels by row, for an outcome with one row each."""
+    labels = subject_labels_of(require_outcome(outcome))
+    if labels is None or len(labels) != len(outcome):
+        raise ValueError("outcome must have one row for each subject, and their labels: Outcome(..., subject=ids).")
+    return labels[units_of(outcome)]
+
+
+def doubt_units(time: Array, entry: Array, end: Array) -> None:
+    """For measurements, each with its subject's entry and end of follow-up."""
+    is_later = time > entry
+    if is_later.sum() < _FEW:
+        return
+    shares = ((time - entry) / np.maximum(end - entry, np.finfo(np.float32).tiny))[is_later]
+    if (late := (shares >= 1).mean()) > _MOSTLY:
+        warn(f"{late:.0%} of the times after entry lie after the end of follow-up too. Check that both have one unit.")
+    elif np.quantile(shares, _MOSTLY) < _AT_ONCE:
+        warn("Nearly all times after entry lie at the very start of follow-up. Check that both have one unit.")
+
+
+def rows_between(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
+    """Return which measurements, sorted by subject and then time, make a row; and those rows."""
     event, end, entry, strata, weight, labels, competing = arguments_of(outcome)[:7]
     if competing is not None:
         raise ValueError(NO_VARYING_COVARIATES)
@@ -102,7 +127,7 @@ def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     labels = np.arange(len(outcome)) if labels is None else labels
     last = np.append(owner[1:] != owner[:-1], True)[: len(owner)]
     stop = np.where(last, end[owner], np.minimum(np.roll(seen, -1), end[owner]))
-    start = seen if entry is None else np.maximum(seen, entry[owner])
+    start = np.maximum(seen, 0 if entry is None else entry[owner])
     kept = start < stop
     owner = owner[kept]
     start = start[kept]
@@ -111,7 +136,8 @@ def _cut(owner: Array, seen: Array, outcome: Outcome) -> tuple[Array, Outcome]:
     if len(unseen):
         raise ValueError(
             f"Subjects {listing(labels[unseen])} have no measurement before their end of follow-up. "
-            "Drop them, or date their baseline values earlier."
+            "Dropping them would bias the fit. Date their baseline values earlier, or use from_records, which keeps "
+            "them."
         )
     strata, weight = (None if each is None else each[owner] for each in (strata, weight))
     rows = Outcome(event[owner] & (stop == end[owner]), stop, start, strata, weight, labels[owner])

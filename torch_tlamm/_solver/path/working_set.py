@@ -53,7 +53,7 @@ class WorkingSet:
         self.groups = settings.groups
         self.root_sizes = np.ones(matrix.width) if self.groups is None else np.sqrt(self.groups.sizes)
         self.factors = self.root_sizes if factors is None else self.root_sizes * factors[matrix.own]  # of l1
-        self.scales = scan.deviation if settings.standardize else np.ones(matrix.width)
+        self.scales = np.where(matrix.is_unscaled | (not settings.standardize), 1.0, scan.deviation)
         if matrix.whitened:  # a fold must not rescale them, or its fit would depend on the order of the levels
             self.scales = np.where(matrix.is_whitened, 1.0, self.scales)
         with np.errstate(invalid="ignore"):  # a constant column that is also excluded
