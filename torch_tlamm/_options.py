@@ -47,6 +47,7 @@ OUTCOME_OPTIONS = {
         "with --competing-value, a column of groups whose follow-up differs; it stays a feature"
     ),
     "start": Option("the column of entry times, for start-stop rows"),
+    "visit": Option("for a table of visits, each with the patient's final outcome: the column of their times"),
     "strata": Option("the column of stratum labels"),
     "weight": Option("the column of case weights"),
     "subject": Option("the column that ties rows to a subject"),

@@ -11,12 +11,37 @@ from training import QUIET, callbacks
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm.lightning import CoxModule, SurvivalDataModule
+from torch_tlamm.lightning import CoxModule, LamSearch, SurvivalDataModule
 
 X, OUTCOME = R_X[:, :4], r_outcome()
 TABLE = pd.DataFrame({name: R["data"][name] for name in ("time", "event")}).assign(
     a=X[:, 0], b=X[:, 1], group=["yes" if value else "no" for value in X[:, 2]], site=R["data"]["stratum"]
 )
+
+
+def dated():
+    records = pd.DataFrame(
+        {"subject": TABLE.index, "time": TABLE["time"] / 2, "code": TABLE["group"], "value": X[:, 0]}
+    )
+    patients = tl.Outcome(OUTCOME.event, OUTCOME.time, subject=TABLE.index.to_numpy())
+    return tl.data.from_records(records, patients, TABLE[["b", "group"]], [1])
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "tests/stored").glob("v*/auto.pt")), ids=lambda file: file.parent.name)
+def test_stored_limits_heads_searches_and_recipes_open_whole(file):
+    expected = torch.load(file.with_name("expected.pt"), weights_only=True)
+    torch.testing.assert_close(tl.load(file).predict_survival(10 * X, [2, 5]), expected["auto"])
+    assert list(tl.load(file).blocks.index) == ["a", "b"]
+    torch.testing.assert_close(tl.load(file.with_name("records.pt")).predict(dated()[0]), expected["records"])
+    module = CoxModule.load_from_checkpoint(file.with_name("imitating.ckpt"), encoder=torch.nn.Linear(4, 3))
+    torch.testing.assert_close(module.predict_survival(X, [2, 5]), expected["imitating"])
+    search = LamSearch()
+    data = SurvivalDataModule(X, OUTCOME, val_fraction=0.4)
+    pl.Trainer(**QUIET, callbacks=[search]).fit(
+        CoxModule(4, history_size=5), data, ckpt_path=file.with_name("search.ckpt")
+    )
+    assert [row["lam"] for row in search.history][: len(expected["lams"])] == expected["lams"]
+    assert len(search.history) > len(expected["lams"])
 
 
 @pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored").glob("v*")), ids=lambda folder: folder.name)

@@ -1,4 +1,4 @@
-"""Writes this release's formats into a new folder: `python make.py v4`. Earlier folders are never rewritten."""
+"""Writes this release's formats into a new folder: `python make.py v5`. Earlier folders are never rewritten."""
 
 import sys
 from pathlib import Path
@@ -8,11 +8,11 @@ import torch
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm.lightning import ConvergenceStop, CoxModule, StageSwitch, SurvivalDataModule, TLAMMMonitor
+from torch_tlamm.lightning import ConvergenceStop, CoxModule, LamSearch, StageSwitch, SurvivalDataModule, TLAMMMonitor
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 sys.path.insert(0, str(Path(__file__).parent.parent / "model"))
-from test_stored import OUTCOME, TABLE, X
+from test_stored import OUTCOME, TABLE, X, dated
 
 folder = Path(sys.argv[1])
 folder.mkdir()
@@ -43,4 +43,23 @@ trainer = pl.Trainer(max_epochs=7, logger=False, enable_checkpointing=False)
 trainer.fit(deep, SurvivalDataModule(X, OUTCOME, val_fraction=0.4, batch_size=20))
 trainer.save_checkpoint(folder / "calibrated.ckpt")
 expected["calibrated_limits"] = deep.predict_interval(X, [2, 5])
+tl.fit_auto(X, OUTCOME, ["a", "a", "b", "b"]).save(folder / "auto.pt")
+expected["auto"] = tl.load(folder / "auto.pt").predict_survival(10 * X, [2, 5])
+
+imitating = CoxModule(3, encoder=torch.nn.Linear(4, 3), size=2, scale_inputs=True)
+trainer = pl.Trainer(max_epochs=3, logger=False, enable_checkpointing=False)
+trainer.fit(imitating, SurvivalDataModule(X, OUTCOME, val_fraction=0.4, batch_size=20))
+trainer.save_checkpoint(folder / "imitating.ckpt")
+expected["imitating"] = imitating.predict_survival(X, [2, 5])
+
+search = LamSearch()
+saver = pl.callbacks.LambdaCallback(
+    on_train_epoch_end=lambda trainer, _: trainer.save_checkpoint(folder / "search.ckpt")
+)
+trainer = pl.Trainer(max_epochs=12, callbacks=[search, saver], logger=False, enable_checkpointing=False)
+trainer.fit(CoxModule(4, history_size=5), SurvivalDataModule(X, OUTCOME, val_fraction=0.4))
+expected["lams"] = [row["lam"] for row in search.history]
+
+tl.fit(*dated(), 0.02, penalty="lasso").save(folder / "records.pt")
+expected["records"] = tl.load(folder / "records.pt").predict(dated()[0])
 torch.save(expected, folder / "expected.pt")

@@ -61,3 +61,48 @@ def test_numbers_with_a_unit_are_not_made_a_factor(tmp_path):
     TABLE.assign(dose=[f"{k % 40} mg" for k in range(120)]).to_csv(tmp_path / "t.csv", index=False)
     with pytest.raises(ValueError, match="numbers with a unit"):
         tl.data.read(tmp_path / "t.csv", covariates=["dose"], **ROLES)
+
+
+VISITS = pd.concat([TABLE.assign(day=-3), TABLE.assign(day=TABLE.days // 2, a=TABLE.b + 1)]).rename_axis("id")
+
+
+def test_a_table_of_visits_gives_the_rows_of_from_visits_with_gaps_carried_forward(tmp_path):
+    gaps = VISITS.assign(a=VISITS.a.mask((VISITS.day > 0) & (VISITS.died == 1)))
+    gaps.sample(frac=1, random_state=0).to_csv(tmp_path / "t.csv")
+    X, outcome, _ = tl.data.read(tmp_path / "t.csv", visit="day", subject="id", **ROLES)
+    patients = tl.Outcome(TABLE.died, TABLE.days, subject=np.arange(120))
+    kept, rows = tl.data.from_visits(VISITS.index.to_numpy(), VISITS.day.to_numpy(), patients)
+    expected = tl.fit(gaps.groupby("id").ffill()[["a", "b"]].to_numpy()[kept], rows, 0).coef
+    np.testing.assert_allclose(tl.fit(X, outcome, 0).coef, expected, atol=1e-9)
+    roles = ["--time", "days", "--event", "died", "--visit", "day", "--subject", "id", "--lam", "0"]
+    assert main(["fit", str(tmp_path / "t.csv"), *roles, "--out", str(tmp_path / "out")]) == 0
+    assert (
+        main(["evaluate", str(tmp_path / "out/model.pt"), str(tmp_path / "t.csv"), "--out", str(tmp_path / "v")]) == 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [(VISITS.assign(days=VISITS.days + VISITS.day + 9), "differs between"), (VISITS.assign(day=0), "two visits")],
+)
+def test_visits_that_contradict_each_other_are_refused(table, message, tmp_path):
+    table.to_csv(tmp_path / "t.csv")
+    with pytest.raises(ValueError, match=message):
+        tl.data.read(tmp_path / "t.csv", visit="day", subject="id", **ROLES)
+
+
+@pytest.mark.parametrize(
+    ("table", "settings", "message"),
+    [
+        (VISITS, {"start": "day", "id": "id"}, "pass --visit"),
+        (
+            TABLE.assign(a=TABLE.a.mask((TABLE.died == 1) & (TABLE.b > 0.3)), died=TABLE.died * (TABLE.b > 0)),
+            {"missing": "drop"},
+            "dropped rows hold",
+        ),
+    ],
+)
+def test_events_that_are_doubled_or_lost_get_a_warning(table, settings, message, tmp_path):
+    table.to_csv(tmp_path / "t.csv")
+    with pytest.warns(UserWarning, match=message):
+        tl.data.read(tmp_path / "t.csv", **settings, **ROLES)

@@ -13,7 +13,7 @@ from .._assessment.evaluation import Evaluation, default_times
 from .._assessment.stability import StableFeatures
 from .._assessment.study import checked_times
 from .._cox.baseline import event_free
-from .._cox.outcome import columns_of, strata_labels_of
+from .._cox.outcome import Outcome, columns_of, strata_labels_of, units_of
 from .._genotypes.genotypes import Genotypes
 from .._genotypes.scoring import ModelColumns
 from .._inputs.checks import label_text, listing, to_numpy
@@ -168,17 +168,18 @@ class Findings:
         return table.assign(p=effects["p"], chosen=np.where(effects["named"], "beforehand", "by the data"))
 
     def characteristics(self) -> pd.DataFrame:
-        """Of the patients who were used: the strata, covariates and factors, and the model's strongest features."""
+        """Of the patients at entry: the strata, covariates and factors, and the model's strongest features."""
         cohort = self.cohort
         shown = {*self.model.summary().index[:_MOST_DESCRIBED], *np.array(cohort.names)[cohort.is_covariate]}
         factors = [each for each in cohort.coding if each["levels"] is not None]
         shown.update(name for each in factors[:_MOST_DESCRIBED] for name in feature_names(each))
         described = [each for each in cohort.coding if shown.intersection(feature_names(each))]
         names = [name for each in described for name in feature_names(each)]
-        columns = dict(_own_columns(cohort, names).items())
+        first = _first_rows(cohort.outcome)
+        columns = dict(_own_columns(cohort, names).iloc[first].items())
         rows = {}
         for label in () if (labels := strata_labels_of(cohort.outcome)) is None else labels[:_MOST_DESCRIBED]:
-            rows[f"{cohort.spec.strata}: {label}"] = _share(cohort.outcome.strata == label)
+            rows[f"{cohort.spec.strata}: {label}"] = _share((cohort.outcome.strata == label)[first])
         for each in (each for each in described if set(feature_names(each)) <= set(columns)):
             values = np.array([columns[name] for name in feature_names(each)])
             if each["levels"] is None:
@@ -272,6 +273,12 @@ class Findings:
                 "from the debiased estimate, with Bonferroni's correction for features that the data chose."
             )
         return " ".join([*filter(None, sentences), f"The analysis used torch_tlamm {__version__}."])
+
+
+def _first_rows(outcome: Outcome) -> np.ndarray:
+    """Return each subject's earliest row."""
+    order = columns_of(outcome).time.argsort(kind="stable")
+    return order[np.unique(units_of(outcome)[order], return_index=True)[1]]
 
 
 def _own_columns(cohort: Cohort, names: list[str]) -> pd.DataFrame:

@@ -9,9 +9,11 @@ from .._inputs.checks import Array, count, finite_vector, number, to_numpy
 from .._inputs.types import Values
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import WorkingSet
+from .._warnings import warn
 from .unpenalised import require_null_fit, unpenalised_set
 
 N_LAMS = 50
+_MANY_RARE = 100  # columns that less than one subject's follow-up has
 _WIDE_RATIO = 0.02  # the last lam over the first, where small lams would saturate
 _TALL_RATIO = 0.001
 _FAINTEST_SIGNAL = 1e-3  # the variance of the true log-hazards for which ridge's first lam is the best
@@ -34,6 +36,7 @@ def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, mi
     solver = solvers[0]
     problem = solver.problem
     require_null_fit(solver)
+    _warn_of_rare_codes(solver)
     if lams is not None:
         given = finite_vector("lams", np.atleast_1d(to_numpy(lams))).astype(np.float64)
         if not len(given) or given.min() < 0:
@@ -87,3 +90,16 @@ def _for_uneven_factors(solver: PathSolver, largest: float, min_ratio: float, n_
     worthwhile = fine[(fine <= ordinary) | (last_entry <= _SETTLES * fine)]
     lams = np.unique(worthwhile[np.linspace(0, len(worthwhile) - 1, n_lams).round().astype(int)])[::-1].copy()
     return Grid(lams, int((lams > ordinary).sum()))
+
+
+def _warn_of_rare_codes(solver: PathSolver) -> None:
+    """Scaled to variance 1, a code that one subject has just before the event outweighs all others."""
+    problem = solver.problem
+    if problem.matrix.is_sparse and problem.settings.standardize and problem.outcome.start is not None:
+        mean, deviation = solver.set.scan[:2]
+        is_rare = (deviation > 0) & (np.abs(mean) * problem.mass < 1) & np.isclose(deviation**2, mean * (1 - mean))
+        if is_rare.sum() > _MANY_RARE:
+            warn(
+                f"{is_rare.sum():,} columns of 0 and 1 are so rare that, standardised, they crowd out the common ones. "
+                "Pass standardize=False, or build X with tl.data.from_records, which leaves them unscaled."
+            )

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cox.outcome import Outcome
+from .._cox.outcome import Outcome, units_of
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array, number
 from .._inputs.coding import FILE_RULES, Coded, apply_coding, feature_names, learn_coding, names_and_sources
 from .._warnings import warn
-from . import doubts
+from . import doubts, histories
 from .choosing import columns_that_choose, refuse_several_endpoints, without_normal_tissue
 from .columns import choose_features, find_model_columns
 from .join import Samples, read_samples
@@ -32,6 +32,7 @@ OUTCOME_SETTINGS = (
     "date_format",
     "timefix",
     "start",
+    "visit",
     "weight",
     "subject",
 )
@@ -145,6 +146,9 @@ class _Rows(NamedTuple):
 def _read_with_outcome(spec: TableSpec, features: list[str]) -> tuple[Samples, OutcomeColumns]:
     if not spec.time or spec.event is None:
         raise ValueError("Name the outcome's columns with --time and --event.")
+    if spec.visit is not None and (spec.start is not None or spec.subject is None):
+        raise ValueError("--visit needs --subject to say whose visit a row is, and takes the place of --start.")
+    spec = spec if spec.visit is None else replace(spec, start=spec.visit)  # both are read alike
     samples = read_samples(spec, [*spec.outcome_columns, *spec.unpenalised, *spec.covariates], features)
     refuse_several_endpoints(samples.table)
     samples = samples._replace(table=without_normal_tissue(samples.table, samples.id_column, samples.notes))
@@ -180,14 +184,23 @@ def _rows_to_use(samples: Samples, given: OutcomeColumns, features: list[int], s
         rows, patients = one_row_each(table, samples.id_column, given.endings(), features, samples.notes)
     elif spec.subject is None:
         patients = owners_of_intervals(table, samples.id_column, samples.notes)
+    elif spec.visit is not None or (spec.start is not None and spec.missing == "impute"):
+        table = histories.carried_forward(table, given, features, samples.notes)
     missing = {name: flags[rows] for name, flags in given.missing().items()}
     if spec.missing != "error" and given.empty_intervals().any():
         missing["time at risk"] = given.empty_intervals()[rows]
     usable = usable_rows(table.take(rows), missing, features, spec.missing, samples.notes)
-    rows = rows[usable]
+    patients = patients and [patients[row] for row in usable]
+    if spec.visit is None:
+        histories.warn_of_lost_events(given.values["event"][rows], usable)
+        rows = endings = rows[usable]
+        outcome = given.outcome(rows, table.lines, spec)
+        histories.warn_if_visits(outcome, patients)
+    else:
+        rows, outcome = histories.rows_of_visits(given, rows[usable], table.lines, spec)
+        endings = rows[np.unique(units_of(outcome), return_index=True)[1]]
     offset = given.values["offset"][rows] if "offset" in given.values else None
-    outcome = given.outcome(rows, table.lines, spec)
-    return _Rows(table.take(rows), outcome, offset, patients and [patients[row] for row in usable], given.meaning(rows))
+    return _Rows(table.take(rows), outcome, offset, patients, given.meaning(endings))
 
 
 def _cohort(X: Array | Genotypes, coding: list[Coded], rows: _Rows, samples: Samples, spec: TableSpec) -> Cohort:

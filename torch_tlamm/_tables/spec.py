@@ -43,6 +43,7 @@ class TableSpec:
     layer: str | None = None
     allow_absent: bool = False
     censoring_groups: str | None = None
+    visit: str | None = None
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "TableSpec":

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._cox.outcome import Outcome, columns_of
+from .._cox.visits import doubt_units, rows_between
 from .._inputs.checks import Array, label_text, listing, number, refuse_rows
 from .._inputs.coding import Coded, names_and_sources
 from .._inputs.features import as_values, frame_names
 from .._inputs.frames import code_frame
 from .._inputs.timelines import Runs, Timelines, window_name
 from .._warnings import warn
-from ._rows import doubt_units, one_label_each, rows_between
+from ._rows import one_label_each
 
 if TYPE_CHECKING:
     import pandas as pd

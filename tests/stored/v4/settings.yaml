@@ -1,0 +1,20 @@
+# torch-tlamm 0.3.0; repeat with: torch-tlamm fit --config settings.yaml --out DIR
+time: time
+timefix: false
+event: event
+strata: site
+table: table.csv
+transpose: false
+penalty: mcp
+selection: cv
+size: 10
+group_factors: false
+l1_ratio: 1.0
+ties: efron
+folds: 5
+scoring: likelihood
+rule: steady
+seed: 0
+device: cpu
+no_evaluate: false
+quiet: false
