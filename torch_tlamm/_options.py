@@ -65,6 +65,16 @@ DATA_OPTIONS = {
     "min_maf": Option("leave out variants whose minor allele frequency is lower", float),
     "max_missing": Option("leave out variants with a larger share of missing calls", float),
 }
+RECORDS_FILE = {"records": Option("a table of dated records, with the columns subject, time, code and value")}
+RECORD_OPTIONS = {
+    **RECORDS_FILE,
+    "windows": Option("for --records, lengths of time; each gives a feature that says a code is that recent", list),
+    "delay": Option("for --records, how long one after entry takes to count", float),
+}
+LANDMARK_OPTIONS = {
+    "landmarks": Option("times at which to predict from the values known by then", list),
+    "horizon": Option("how far ahead of each landmark to predict", float),
+}
 NEW_COHORT_OPTIONS = {
     "standardize": Option("give each gene the mean and spread that it had in the fit", bool, default=False),
     "allow_absent": Option(

@@ -59,7 +59,7 @@ class Evaluation:
         gain, gain_interval: then, by how much the concordance is higher than that model's, and its 95% interval.
         brier_gain, brier_gain_interval: likewise, by how much the Brier score is lower, as a mean over the times.
         slope, slope_interval: the calibration slope, without those rows, and its 95% interval. They are None if all
-            scores are the same.
+            scores are the same, and with `landmarks`.
         intervals_by_time: "auc_lower", "auc_upper", "brier_lower" and "brier_upper", for `by_time`.
         null_gain, null_gain_interval: by how much the Brier score is lower than the Kaplan-Meier model's.
         is_training_data: whether a fitted model was scored on the very rows that it was fitted on.

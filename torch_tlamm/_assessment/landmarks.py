@@ -56,7 +56,8 @@ def scored_in(windows: list[Window], name: str, result: Evaluation, X: Any, offs
         accuracies.append(table.assign(predicted_risk=risk, observed_risk=observed, at_risk=len(window.rows)))
         calibrations.append(calibration_table(predicted.curves, window.outcome, ahead).assign(time=window.label))
     by_time = pd.concat(accuracies).set_axis(pd.Index([window.label for window in windows], name=name))
-    return replace(result, by_time=by_time, calibration=pd.concat(calibrations, ignore_index=True))
+    result = replace(result, by_time=by_time, calibration=pd.concat(calibrations, ignore_index=True))
+    return replace(result, slope=None, slope_interval=None) if name == "landmark" else result  # that of the instant
 
 
 def _held_out(window: Window, result: Evaluation, X: Any, offset: Array | None) -> Predictions:

@@ -8,10 +8,13 @@ from .. import __version__
 from .._options import (
     DATA_OPTIONS,
     FILE_OPTIONS,
+    LANDMARK_OPTIONS,
     MODEL_OPTIONS,
     NEW_COHORT_OPTIONS,
     OUTCOME_OPTIONS,
     PLOT_FORMATS,
+    RECORD_OPTIONS,
+    RECORDS_FILE,
     Option,
     checked_settings,
 )
@@ -26,6 +29,7 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
         {
             "columns": DATA_OPTIONS,
             "files": FILE_OPTIONS,
+            "histories": {**RECORD_OPTIONS, **LANDMARK_OPTIONS},
             "model": MODEL_OPTIONS,
             "output": {
                 "out": Option("the folder for the results"),
@@ -43,7 +47,7 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
         "risk scores and survival for the rows of a new table, as CSV",
         ("model", "table"),
         {
-            "files": {**_MODEL, **FILE_OPTIONS},
+            "files": {**_MODEL, **FILE_OPTIONS, **RECORDS_FILE},
             "a cohort that is unlike the first": NEW_COHORT_OPTIONS,
             "output": {
                 "times": Option("times at which to give survival, or with competing events the incidence", list),
@@ -62,6 +66,7 @@ _COMMANDS: dict[str, tuple[str, tuple[str, ...], dict[str, dict[str, Option]]]] 
         {
             "columns (by default as in the fit)": OUTCOME_OPTIONS,
             "files": {**_MODEL, **FILE_OPTIONS},
+            "histories": {**RECORDS_FILE, **LANDMARK_OPTIONS},
             "a cohort that is unlike the first": {
                 **NEW_COHORT_OPTIONS,
                 "recalibrate": Option(

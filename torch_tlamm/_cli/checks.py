@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from .._assessment.evaluation import Evaluation, with_interval
-from .._inputs.checks import listing
+from .._inputs.checks import listing, normal_quantile
 
 SIGNIFICANT = 0.05
 _GOOD_SLOPES = (0.8, 1.25)
@@ -48,7 +48,21 @@ def accuracy(evaluation: Evaluation) -> list[Check]:
         checks.append(Check.of("better curves than no model", evaluation.null_gain > 0, finding, is_worse))
     if evaluation.slope is not None and evaluation.slope_interval is not None:
         checks.append(_calibration(evaluation.slope, evaluation.slope_interval))
+    if evaluation.by_time is not None and evaluation.by_time.index.name == "landmark":
+        checks.append(_risks_at_landmarks(evaluation.by_time))
     return checks
+
+
+def _risks_at_landmarks(table: pd.DataFrame) -> Check:
+    """The landmarks share the level. The binomial error is a little too small where many are censored."""
+    predicted, observed, size = (table[name] for name in ("predicted_risk", "observed_risk", "at_risk"))
+    spread = (pd.concat([each * (1 - each) for each in (predicted, observed)], axis=1).max(axis=1) / size) ** 0.5
+    gaps = (predicted - observed).abs() / spread
+    worst = gaps.idxmax()
+    finding = (
+        f"At the landmark {worst:g} the mean risk is {predicted[worst]:.1%}, and {observed[worst]:.1%} is observed."
+    )
+    return Check.of("calibration", bool(gaps.max() <= normal_quantile(1 - SIGNIFICANT / len(table))), finding)
 
 
 def _calibration(slope: float, interval: tuple[float, float]) -> Check:

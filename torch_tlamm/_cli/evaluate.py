@@ -9,6 +9,7 @@ from .._tables.cohort import read_cohort_for
 from .._tables.spec import TableSpec
 from . import figures, report
 from .findings import Findings, horizons_for
+from .histories import Landmarks, with_records
 from .models import features_for, open_model, parse_times, reading_settings, warn_if_very_early
 from .outputs import refuse_earlier, settings_used, staged_folder
 
@@ -34,21 +35,23 @@ def run(settings: dict[str, Any]) -> None:
         raise ValueError("--recalibrate is for a model of fit. For a checkpoint, use fit_baseline in Python.")
     with staged_folder(folder, _FILES) as stage:
         cohort = read_cohort_for(recipe, TableSpec.from_checked(_with_the_fits_columns(settings, recipe)))
+        cohort = with_records(cohort, settings, model)
+        landmarks = Landmarks.of(cohort, settings)
         X = features_for(model, recipe, cohort, settings)
         print(*cohort.notes, *cohort.understood, sep="\n", flush=True)
-        times = horizons_for(cohort, times)
+        times = horizons_for(cohort, times) if landmarks is None else landmarks.curve_times
         warn_if_very_early(model, times)
         covariates = recipe["covariates"] if len(recipe["covariates"]) < len(model.support) else []
         options: dict[str, Any] = {"offset": cohort.offset, "groups": cohort.patients, "clinical": covariates or None}
-        evaluation = evaluate(
-            X, cohort.outcome, model, times=times if cohort.outcome.start is None else None, **options
-        )
+        options["times"] = times if cohort.outcome.start is None else None
+        options |= {} if landmarks is None else landmarks.options
+        evaluation = evaluate(X, cohort.outcome, model, **options)
         if settings["recalibrate"]:
             model.recalibrate(X, cohort.outcome, offset=cohort.offset).save(stage / _RECALIBRATED)
         drawn = {"risk_groups": figures.risk_groups(evaluation.scores, cohort, "validation cohort")}
         figures.save(drawn, stage, settings["plot_format"] or ())
         drawn["hazard_ratios"] = plots.hazard_ratios(model, figures.new_axes())
-        findings = Findings(model, cohort, X, times, evaluation, is_validation=True)
+        findings = Findings(model, cohort, X, times, evaluation, is_validation=True, horizon=settings["horizon"])
         report.write(findings, settings_used(settings), drawn, stage)
     print(evaluation, f"Wrote {report.FILE} and the risk groups to {folder}.", sep="\n")
     if settings["recalibrate"]:

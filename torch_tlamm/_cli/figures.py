@@ -1,6 +1,7 @@
 """The command line's figures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def of_a_fit(model: CoxModel, procedure: Procedure, evaluation: Evaluation | Non
     )
     drawn["risk_groups"] = risk_groups(
         scores if evaluation is None else evaluation.scores,
-        cohort,
+        cohort if evaluation is None else replace(cohort, outcome=evaluation.outcome),
         "training rows" if evaluation is None else "out-of-fold scores",
     )
     return drawn

@@ -18,6 +18,7 @@ from .._genotypes.genotypes import Genotypes
 from .._genotypes.scoring import ModelColumns
 from .._inputs.checks import label_text, listing, to_numpy
 from .._inputs.coding import Coded, feature_names, names_and_sources
+from .._inputs.timelines import Timelines, model_columns
 from .._model.model import CoxModel, estimate_of, origin_of
 from .._tables.cohort import Cohort
 from . import checks
@@ -32,6 +33,8 @@ _TRY_AUTO = (
     "This sparse model predicts weakly, as is usual when many features each carry a little of the signal. For a model "
     "that may predict better, use --selection auto, with --blocks for each kind of data."
 )
+_TITLES = {"auc": "AUC", "brier": "Brier score", "null_brier": "Brier score, no model"}
+_TITLES |= {"predicted_risk": "predicted risk", "observed_risk": "observed risk", "at_risk": "at risk"}
 _MOST_TERMS = 200  # that the formula writes out
 _MOST_DESCRIBED = 12  # features in the table of characteristics, beside the covariates
 _USUAL_HORIZONS = {
@@ -69,6 +72,7 @@ class Findings:
     stable: StableFeatures | None = None
     effects: pd.DataFrame | None = None  # from `infer`, with a column that says which were named
     is_validation: bool = False
+    horizon: float | None = None  # of predictions from landmarks
 
     @cached_property
     def checks(self) -> list[Check]:
@@ -126,6 +130,8 @@ class Findings:
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame | str:
         """With a row for each term; or why there is no test."""
+        if self.horizon is not None:
+            return "The test is not made for predictions from landmarks."
         if not 0 < len(self.model.support) <= MOST_FEATURES:
             return f"The test is made for models of 1 to {MOST_FEATURES} features."
         try:
@@ -192,8 +198,8 @@ class Findings:
         """By time, beside the clinical model's."""
         if self.evaluation is None or self.evaluation.by_time is None:
             return None
-        table = self.evaluation.by_time.set_axis(["AUC", "Brier score", "Brier score, no model"], axis=1)
-        for name, title in (("auc", "AUC"), ("brier", "Brier score")):
+        table = self.evaluation.by_time.rename(columns=_TITLES)
+        for name, title in () if self.evaluation.intervals_by_time is None else list(_TITLES.items())[:2]:
             limits = (self.evaluation.intervals_by_time[f"{name}_{side}"] for side in ("lower", "upper"))  # type: ignore[index]
             cells = zip(table[title], *limits, strict=True)
             table[title] = ["" if np.isnan(cell[0]) else "{:.3f} ({:.3f} to {:.3f})".format(*cell) for cell in cells]
@@ -254,6 +260,11 @@ class Findings:
                 sentences.append(f"The penalty was tuned by {len(model.cv.fold_scores)}-fold cross-validation.")
             if self.cohort.spec.unpenalised:
                 sentences.append(f"{listing(self.cohort.spec.unpenalised, 20)} stayed in the model without a penalty.")
+        if self.horizon is not None:
+            sentences.append(
+                f"At each landmark, the risk within {self.horizon:g} was predicted from the values known by then. Its "
+                "baseline survival is S0 at the horizon's end over S0 at the landmark."
+            )
         handling = {
             "drop": "Rows with missing values were left out.",
             "impute": "Missing values took the training data's median or commonest level.",
@@ -287,6 +298,8 @@ def _own_columns(cohort: Cohort, names: list[str]) -> pd.DataFrame:
         held = set(cohort.X.feature_names)
         found = [name for name in names if name in held]
         return pd.DataFrame(ModelColumns(cohort.X, found, None).read(slice(None)), columns=found)
+    if isinstance(cohort.X, Timelines):
+        return pd.DataFrame(model_columns(cohort.X, names, None), columns=names)
     return features_of(cohort)[names]
 
 

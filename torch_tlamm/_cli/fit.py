@@ -22,6 +22,7 @@ from .._tables.spec import TableSpec
 from .._warnings import warn
 from . import figures, report
 from .findings import Findings, horizons_for
+from .histories import Landmarks, with_records
 from .models import parse_times
 from .outputs import refuse_earlier, settings_used, staged_folder, write_csv
 from .procedure import Procedure, features_of
@@ -38,12 +39,15 @@ def run(settings: dict[str, Any]) -> None:
     refuse_earlier((folder / name for name in _FILES), settings["overwrite"])
     times = parse_times(settings["times"] or [])
     with staged_folder(folder, _FILES) as stage:
-        cohort = read_cohort(TableSpec.from_checked(settings))
+        of_table = read_cohort(TableSpec.from_checked(settings))
+        cohort = with_records(of_table, settings)
+        landmarks = Landmarks.of(cohort, settings)
         print(*cohort.notes, *cohort.understood, sep="\n", flush=True)
-        times = horizons_for(cohort, times)
-        procedure = Procedure(cohort, settings)
-        model = procedure(None, cohort.outcome)
-        model.metadata["table"] = cohort.recipe(to_numpy(model.support))
+        times = horizons_for(cohort, times) if landmarks is None else landmarks.curve_times
+        procedure = Procedure(cohort, settings) if landmarks is None else landmarks.procedure(cohort.outcome)
+        model = procedure(None, procedure.cohort.outcome)
+        support = to_numpy(model.support)
+        model.metadata["table"] = of_table.recipe(support[support < len(of_table.names)])
         model.save(stage / "model.pt")
         if isinstance(cohort.X, Genotypes):
             model.save_scores(stage / _SCORES)
@@ -52,9 +56,9 @@ def run(settings: dict[str, Any]) -> None:
         used = settings_used(settings)
         text = f"# torch-tlamm {__version__}; repeat with: torch-tlamm fit --config settings.yaml --out DIR\n"
         (stage / "settings.yaml").write_text(text + yaml.safe_dump(used, sort_keys=False, allow_unicode=True), "utf-8")
-        findings = Findings(model, cohort, features_of(cohort), times)
+        findings = Findings(model, cohort, features_of(cohort), times, horizon=settings["horizon"])
         if not settings["no_evaluate"]:
-            findings = _assessed(findings, procedure)
+            findings = _assessed(findings, procedure, landmarks)
         if advice := findings.advice(settings):
             warn(advice)
         drawn = figures.of_a_fit(model, procedure, findings.evaluation)
@@ -63,18 +67,20 @@ def run(settings: dict[str, Any]) -> None:
     _print(model, table, findings.evaluation, folder)
 
 
-def _assessed(findings: Findings, procedure: Procedure) -> Findings:
+def _assessed(findings: Findings, procedure: Procedure, landmarks: Landmarks | None) -> Findings:
     """The model is worth keeping even if these cannot be had."""
-    cohort = procedure.cohort
+    cohort = findings.cohort
+    method: Any = landmarks or procedure
     options = {"offset": cohort.offset, "groups": cohort.patients, "seed": procedure.settings["seed"]}
     options |= {
         "progress": not procedure.settings["quiet"],
         "times": findings.times if cohort.outcome.start is None else None,
     }
+    options |= {} if landmarks is None else landmarks.options
     if cohort.is_covariate.any() and not cohort.is_covariate.all():
         options["clinical"] = cohort.is_covariate
     steps: dict[str, tuple[str, Callable[[], Any]]] = {
-        "evaluation": ("Held-out accuracy was", partial(evaluate, findings.X, cohort.outcome, procedure, **options)),
+        "evaluation": ("Held-out accuracy was", partial(evaluate, findings.X, cohort.outcome, method, **options)),
         "stable": ("Stability was", partial(procedure.stable_features, findings.model)),
         "effects": ("Valid intervals were", procedure.infer),
     }

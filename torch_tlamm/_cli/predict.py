@@ -1,6 +1,7 @@
 """`torch-tlamm predict`."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._cox.baseline import curve_name
 from .._inputs.checks import label_text, to_numpy
 from .._tables.cohort import read_new_rows
 from .._tables.spec import TableSpec
+from .histories import known_by
 from .models import features_for, open_model, parse_times, reading_settings, warn_if_very_early
 from .outputs import refuse_earlier, refuse_unwritable, write_csv
 
@@ -23,12 +25,17 @@ def run(settings: dict[str, Any]) -> None:
     horizons = parse_times(settings["mean"] or [], "--mean")
     if settings["interval"] is not None and (not times or settings["given"] is not None):
         raise ValueError("--interval gives limits for the curves at --times, and cannot be combined with --given.")
-    if settings["given"] is not None and not (times or horizons or settings["median"]):
+    if settings["given"] is not None and not (times or horizons or settings["median"] or settings["records"]):
         raise ValueError("--given does not change the risk score. Ask for --times, --median or --mean with it.")
     model, recipe = open_model(settings["model"])
     given, given_column = _given(settings["given"])
-    rows = read_new_rows(TableSpec.from_checked(reading_settings(settings, recipe)), recipe, given_column)
-    X = features_for(model, recipe, rows, settings)
+    spec = TableSpec.from_checked(reading_settings(settings, recipe))
+    if settings["records"] is not None:
+        spec = replace(spec, id=spec.id or recipe["outcome"].get("subject"))
+    rows = read_new_rows(spec, recipe, given_column)
+    given = rows.given if given_column else given
+    dated = known_by(rows, given, settings, spec, model)
+    X = features_for(model, recipe, rows, settings) if dated is None else dated
     print(
         *rows.notes,
         f"{len(rows.X)} rows, with the model's {len(recipe['columns'])} columns.",
@@ -37,7 +44,6 @@ def run(settings: dict[str, Any]) -> None:
     )
     warn_if_very_early(model, times + horizons)
     known: dict[str, Any] = {"strata": rows.strata, "offset": rows.offset}
-    given = rows.given if given_column else given
     columns = {"risk_score": model.predict(X)}
     if times:
         name = curve_name(model.baseline)

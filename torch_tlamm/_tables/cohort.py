@@ -115,7 +115,7 @@ def read_cohort(spec: TableSpec) -> Cohort:
         coding = coding + [Coded(column=name, levels=None, fill=None) for name in X.feature_names[n_covariates:]]
     elif spec.min_maf or spec.max_missing < 1:
         raise ValueError(f"--min-maf and --max-missing are for PLINK files, and {table.source} is not one.")
-    if not X.shape[1]:
+    if not X.shape[1] and spec.records is None:
         raise ValueError(
             f"{table.source} has no feature columns besides the outcome. If samples are its columns, use --transpose."
         )

@@ -44,6 +44,7 @@ class TableSpec:
     allow_absent: bool = False
     censoring_groups: str | None = None
     visit: str | None = None
+    records: str | None = None  # a file with further features
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "TableSpec":
