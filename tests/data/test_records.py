@@ -131,6 +131,12 @@ def test_a_stacked_subject_keeps_to_one_fold():
     features, rows = at_landmarks(X, ROWS, [0, 365, 730], 730)
     folds = pd.Series(np.asarray(tl.fit_cv(features[:500], rows[:500]).cv.folds))
     assert folds.groupby(rows.subject[:500]).nunique().max() == 1
+    scores = torch.tensor(np.asarray(features)[:, 0])
+    assert tl.metrics.ConcordanceIndex()(scores, rows) == pytest.approx(
+        tl.metrics.concordance_index(scores, rows).item()
+    )
+    with pytest.raises(ValueError, match="stacked already"):
+        tl.evaluate(features, rows, landmarks=[365], horizon=100)
 
 
 def test_scores_at_a_landmark_are_those_of_the_subjects_still_at_risk():
@@ -169,4 +175,16 @@ def test_the_penalty_finds_the_one_effect_that_changes():
     Z = rng.normal(size=(1200, 8)) + 5
     early, late = (rng.exponential(np.exp(-(Z - 5) @ np.r_[each, 0.6, np.zeros(6)])) for each in (1, -0.3))
     wide, rows, groups = by_period(Z, tl.Outcome(np.ones(1200), np.where(early < 0.5, early, 0.5 + late)), [0.5])
-    assert set(tl.fit_ic(wide, rows, feature_groups=groups).summary().index) == {"x0", "x1", "x0 after 0.5"}
+    model = tl.fit_ic(wide, rows, feature_groups=groups)
+    assert set(model.summary().index) == {"x0", "x1", "x0 after 0.5"}
+    changing = tl.plots.hazard_ratios(model, over_time=True).lines[0]
+    np.testing.assert_allclose(np.log(changing.get_ydata()), [1, 1, -0.3, -0.3], atol=0.15)
+
+
+def test_a_sequence_model_is_scored_at_landmarks_like_the_linear_one():
+    features = np.asarray(X)[:, [X.places[name] for name in IN_RS_ORDER]]
+    at = {"landmarks": [365], "horizon": 730}
+    data = tl.lightning.SurvivalDataModule(features, ROWS)
+    network = tl.lightning.cross_validate(lambda: tl.lightning.CoxModule(5, 0.001, history_size=10), data, 3, **at)
+    linear = tl.evaluate(features, ROWS, tl.fit, lam=0.001, folds=network.folds, **at)
+    np.testing.assert_allclose(network.by_time, linear.by_time, atol=0.03)

@@ -6,10 +6,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
-from .._cox.baseline import query_times
-from .._cox.landmarks import checked_landmarks
-from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome
-from .._inputs.checks import finite_vector, listing, number, to_numpy
+from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
+from .._inputs.checks import finite_vector, listing, to_numpy
 from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
 from .._matrix.sharded import ColumnShard
@@ -19,10 +17,11 @@ from .._selection.causes import fit_causes
 from .._selection.cv import fit_cv
 from .._selection.folds import Folds, assign_folds
 from .._selection.keywords import checks_keywords
+from .._warnings import warn
 from .causes import EVENT, chosen_cause, fit_both_causes, require_competing
 from .columns import ColumnChoice, find_features, take_features
 from .evaluation import Evaluation
-from .landmarks import Window, scored_in
+from .landmarks import by_models, scored_in, windows_for
 from .procedure import FoldFitter, fit_clinical
 from .study import Study
 
@@ -81,7 +80,7 @@ def evaluate(
     offset = options.pop("offset", getattr(method, "keywords", {}).get("offset"))
     offset = None if offset is None else finite_vector("offset", by_rows_of(outcome, "offset", offset), len(outcome))
     groups = None if groups is None else to_numpy(by_rows_of(outcome, "groups", groups))
-    windows = _windows(outcome, times, landmarks, horizon)
+    windows = windows_for(outcome, times, landmarks, horizon)
     study = Study.of(outcome, offset, () if windows else times, groups, seed)
     known = None if clinical is None else take_features(X, find_features("clinical", clinical, X))
     is_fitted = isinstance(method, CoxModel | CauseModels)
@@ -102,30 +101,19 @@ def evaluate(
     else:
         procedure = FoldFitter(method, by_row, {"seed": seed, "progress": progress}, options)
         result, predicted = study.cross_validate(procedure, X, assigned)
-    score_windows = partial(scored_in, windows, "time" if landmarks is None else "landmark", offset=offset)
-    if windows and not isinstance(method, CauseModels) and getattr(method, "func", method) is not fit_causes:
-        result = score_windows(result, X)
+    if windows and (isinstance(method, CauseModels) or getattr(method, "func", method) is fit_causes):
+        warn("Cause-specific models are not scored at a landmark, so there is only their concordance.")
+        windows = []
+    if windows:
+        result = scored_in(windows, result, partial(by_models, result.models, X, offset))
     if known is None:
         return result
     procedure = FoldFitter(fit_clinical, by_row, {"seed": seed, "progress": False}, {"ties": result.models[0].ties})
     rival, theirs = study.cross_validate(procedure, known, assigned)
-    rival = score_windows(rival, known) if windows else rival
+    rival = scored_in(windows, rival, partial(by_models, rival.models, known, offset)) if windows else rival
     gain, gain_interval = study.resampling.concordance_gain(predicted, theirs)
     result = replace(result, clinical=rival, gain=gain, gain_interval=gain_interval)
     if not predicted.has_curves:
         return result
     brier_gain, brier_gain_interval = study.resampling.brier_gain(predicted, theirs, study.times)
     return replace(result, brier_gain=brier_gain, brier_gain_interval=brier_gain_interval)
-
-
-def _windows(outcome: Outcome, times: Values | None, landmarks: Values | None, horizon: float | None) -> list[Window]:
-    """A cohort that all enters at one time has that for its landmark."""
-    if (landmarks is None) != (horizon is None) or (landmarks is not None and times is not None):
-        raise ValueError("Pass landmarks together with horizon, and without times.")
-    if landmarks is not None:
-        ahead = number("horizon", horizon, 0, above=True)
-        return [Window.of(outcome, each, each, ahead) for each in checked_landmarks(landmarks).tolist()]
-    start = columns_of(outcome).start
-    if times is None or start is None or start.min() < start.max():
-        return []
-    return [Window.of(outcome, each, float(start[0]), each - float(start[0])) for each in query_times(times).tolist()]

@@ -363,7 +363,7 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
         if 0 < len(given) < len(parts):
             raise ValueError(f"Some batches or ranks give {name} and others do not. Give it in all or none.")
         merged.append(np.concatenate(given) if given else None)
-    return from_arguments(merged)
+    return _like(filled[0], Columns(*merged))
 
 
 def _events(event: Any, time: Any) -> Array:

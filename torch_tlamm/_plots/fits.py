@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from .._inputs.checks import count, to_numpy
 from .._model.model import CoxModel
 from .._selection.path import CoxPath, selected_columns
+from .periods import effects_over_time
 from .style import BLUE, RED, add_legend, axes_or_new, falling_lam, log_axis, say, shortened
 
 
@@ -94,13 +95,14 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
     return falling_lam(ax, cv.lams)
 
 
-def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> Axes:
+def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20, over_time: bool = False) -> Axes:
     """The strongest features' hazard ratios per standard deviation.
 
     Args:
         model: a fitted model.
         ax: where to draw; by default a new figure.
         top: how many features to show.
+        over_time: for a model of `by_period`'s columns, draw each feature's ratio in each period.
 
     Returns:
         The matplotlib `Axes`. To write a file, call `.figure.savefig(name)` on it.
@@ -110,6 +112,8 @@ def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20) -> 
         >>> ax.figure.savefig("hazard_ratios.png")
     """
     ax = axes_or_new(ax)
+    if over_time:
+        return effects_over_time(model, ax, count("top", top))
     whole = model.summary()
     shown = whole["hazard_ratio_per_sd"].iloc[: count("top", top)]
     part = f" (top {len(shown)} of {len(whole)})" if len(shown) < len(whole) else ""

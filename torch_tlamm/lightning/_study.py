@@ -16,10 +16,11 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from .._assessment.evaluation import Evaluation, Predictions
+from .._assessment.landmarks import scored_in, windows_for
 from .._assessment.procedure import once_each
 from .._assessment.resampling import agreement_of, widening_for
 from .._assessment.study import Study, knows_stratum
-from .._cox.baseline import event_free
+from .._cox.baseline import BaselineHazard, event_free
 from .._cox.outcome import columns_of, restricted
 from .._cox.slope import fit_slope
 from .._deep.calibration import matched_baseline
@@ -51,6 +52,8 @@ def cross_validate(
     groups: Values | None = None,
     val_fraction: float = 0.2,
     times: Values | None = None,
+    landmarks: Values | None = None,
+    horizon: float | None = None,
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -70,7 +73,7 @@ def cross_validate(
         trainer: arguments for Lightning's `Trainer`. By default it trains for 20 epochs on one device, without logs.
         groups: a label for each item. A group, such as a hospital, stays in one fold.
         val_fraction: the share of each fold's training subjects that validates.
-        times: as in `evaluate`.
+        times, landmarks, horizon: as in `evaluate`. The last two serve sequence models.
         out: a folder for each fold's best checkpoint, and for predictions.csv with each subject's id, fold, score and
             curve. A study that was interrupted goes on there at its first unfinished fold.
         seed: decides the folds, the starting weights and the order of the batches.
@@ -105,7 +108,8 @@ def cross_validate(
     with OwnRandomness(seed):
         data = StudyData(dataset, make(0).module, loader)
     groups = None if groups is None else data.per_row("groups", groups)
-    study = Study.of(data.outcome, data.offset, times, groups, seed)
+    windows = windows_for(data.outcome, times, landmarks, horizon)
+    study = Study.of(data.outcome, data.offset, () if windows else times, groups, seed)
     is_labels = np.ndim(folds) == 1 if not isinstance(folds, list | tuple) else np.isscalar(folds[0])  # type: ignore[arg-type]
     assigned = assign_folds(data.outcome, data.per_row("folds", folds) if is_labels else folds, groups, seed)
     n_folds = int(assigned.max()) + 1
@@ -129,7 +133,8 @@ def cross_validate(
     predicted = _pooled(study, parts, assigned)
     if out is not None:
         _write_predictions(Path(out, PREDICTIONS).expanduser(), data, assigned, predicted, study.times)
-    return study.report(heads, predicted, assigned)
+    result = study.report(heads, predicted, assigned)
+    return scored_in(windows, result, lambda fold, rows: parts[fold].hazard_of(rows)) if windows else result
 
 
 def _scores_of_fold(
@@ -190,6 +195,11 @@ class _Fold:
         if len(study.times) and known.any():
             strata = None if outcome.strata is None else outcome.strata[known]
             self.curves[known] = event_free(baseline, log_hazard[known], study.times, strata)
+        self.baseline = baseline
+        self.log_hazard = log_hazard
+
+    def hazard_of(self, rows: Array) -> tuple[BaselineHazard, Array]:
+        return self.baseline, self.log_hazard[rows]
 
 
 def _pooled(study: Study, parts: list[_Fold], assigned: Array) -> Predictions:

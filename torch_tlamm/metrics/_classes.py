@@ -14,7 +14,17 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.wrappers import BootStrapper
 
-from .._cox.outcome import Columns, Outcome, arguments_of, as_outcome, by_rows_of, concatenate, from_arguments
+from .._cox.outcome import (
+    Columns,
+    Outcome,
+    arguments_of,
+    as_outcome,
+    by_rows_of,
+    concatenate,
+    from_arguments,
+    is_stacked,
+    without_subjects,
+)
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._inputs.types import Values
 from .._ranks import gather_objects
@@ -105,6 +115,7 @@ class _SurvivalMetric(_Collector):
         if values.shape[:1] != (len(rows),):
             raise ValueError(f"The prediction has shape {values.shape}, but the outcome has {len(rows)} rows.")
         if len(rows):
+            rows = without_subjects(rows) if is_stacked(rows) else rows  # no score needs them, and they overlap
             self._keep([values.reshape(len(rows), -1), *arguments_of(rows)])
 
     def compute(self) -> Tensor:
