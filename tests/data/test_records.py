@@ -184,7 +184,8 @@ def test_the_penalty_finds_the_one_effect_that_changes():
 def test_a_sequence_model_is_scored_at_landmarks_like_the_linear_one():
     features = np.asarray(X)[:, [X.places[name] for name in IN_RS_ORDER]]
     at = {"landmarks": [365], "horizon": 730}
-    data = tl.lightning.SurvivalDataModule(features, ROWS)
+    shuffled = np.random.default_rng(0).permutation(len(ROWS))
+    data = tl.lightning.SurvivalDataModule(features[shuffled], ROWS[shuffled])
     network = tl.lightning.cross_validate(lambda: tl.lightning.CoxModule(5, 0.001, history_size=10), data, 3, **at)
-    linear = tl.evaluate(features, ROWS, tl.fit, lam=0.001, folds=network.folds, **at)
+    linear = tl.evaluate(features, ROWS, tl.fit, lam=0.001, folds=3, **at)
     np.testing.assert_allclose(network.by_time, linear.by_time, atol=0.03)

@@ -20,7 +20,7 @@ import torch_tlamm as tl
 from torch_tlamm._cli import main
 from torch_tlamm._tables import room
 from torch_tlamm._tables.cohort import read_cohort
-from torch_tlamm._tables.keeping import read_groups
+from torch_tlamm._tables.meaning.column_lists import read_groups
 from torch_tlamm._tables.spec import TableSpec
 
 VALUES, OUTCOME, _ = tl.data.simulate(90, 4, coef=[1, -1, 0.7, 0.4])

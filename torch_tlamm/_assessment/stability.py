@@ -150,22 +150,22 @@ class _Chance:
         found = np.empty(0)
         for _ in range(self.shuffles // _AT_ONCE):
             shuffled = np.array([_shuffled(problem, residual, rng) for _ in range(_AT_ONCE)])
-            found = np.sort(np.append(found, self.pressures(shuffled / self.null_length)[:, units]))[-most:]
+            found = np.sort(np.append(found, self.entry_lams(shuffled / self.null_length)[:, units]))[-most:]
         found = np.sort(np.concatenate(matrix.gather(found)))[-most:]
         self.floor = found[0] if len(found) == most else 0.0
         self.values = found[found > 0]
         if not len(self.values):
             raise ValueError("No penalised column can enter: all are unpenalised or constant.")
 
-    def pressures(self, residuals: Array) -> Array:
-        return self.columns.pressures(self.columns.problem.matrix.all_products(residuals))
+    def entry_lams(self, residuals: Array) -> Array:
+        return self.columns.entry_lams(self.columns.problem.matrix.all_products(residuals))
 
-    def count(self, pressure: Array | float) -> Array:
-        """How many unrelated columns to expect at this pressure or above. It errs high, by the reserve."""
-        above = len(self.values) + 1 - self.values.searchsorted(pressure)
-        return np.where(pressure > self.floor, above / self.shuffles / _SPENT, np.inf)
+    def count(self, entry_lam: Array | float) -> Array:
+        """How many unrelated columns to expect at this entry lam or above. It errs high, by the reserve."""
+        above = len(self.values) + 1 - self.values.searchsorted(entry_lam)
+        return np.where(entry_lam > self.floor, above / self.shuffles / _SPENT, np.inf)
 
-    def pressure_for(self, budget: float) -> float:
+    def entry_lam_for(self, budget: float) -> float:
         return float(self.values[-min(int(budget * _SPENT * self.shuffles), len(self.values))])
 
 
@@ -182,7 +182,7 @@ def _shuffled(problem: Problem, residual: Array, rng: np.random.Generator) -> Ar
 def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool) -> list[float]:
     """The expected number of chance finds at each lam, from the empty model's for as long as it keeps the budget."""
     problem = solver.problem
-    limit = chance.pressure_for(budget) * chance.null_length
+    limit = chance.entry_lam_for(budget) * chance.null_length
     top = max(solver.largest_entry(), limit / _STEP)
     thresholds = top * _STEP ** np.arange(np.log(_DEEPEST * limit / top) / np.log(_STEP))
     solver.begin(thresholds / problem.settings.l1_ratio, [problem.settings.penalty], None)
@@ -206,11 +206,11 @@ def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool)
 
 
 def _evidence(solver: PathSolver, chance: _Chance, counts: list[float]) -> tuple[Array, Array]:
-    """A kept feature is placed by the lam from which it has stayed in, and any other by its pressure at the last."""
+    """A kept feature is placed by the lam from which it has stayed in, and any other by its entry lam at the last."""
     solutions = [solver.paths[0].solved[i] for i in range(len(counts))]
     residual = _residual(solver, solutions[-1])
-    pressures = chance.pressures(residual[None] / np.linalg.norm(residual))[0]
-    evidence = np.concatenate(solver.problem.matrix.gather(chance.count(pressures)))
+    entry_lams = chance.entry_lams(residual[None] / np.linalg.norm(residual))[0]
+    evidence = np.concatenate(solver.problem.matrix.gather(chance.count(entry_lams)))
     for factor in solver.problem.matrix.whitened:
         evidence[factor.span] = evidence[factor.span].min()
     own = solver.set.own_coefficients([solution.coef for solution in solutions])

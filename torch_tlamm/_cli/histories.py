@@ -13,8 +13,8 @@ from .._inputs.checks import Array, number
 from .._inputs.coding import FILE_RULES, Coded, spelled
 from .._model.model import CoxModel
 from .._tables.cohort import Cohort, NewRows
-from .._tables.outcomes import count_outcome
-from .._tables.records import read_records
+from .._tables.meaning.outcomes import count_outcome
+from .._tables.meaning.records import read_records
 from .._tables.spec import TableSpec
 from ..data import at_landmarks, from_records
 from .models import parse_times

@@ -19,7 +19,7 @@ from .._selection.by_name import fit_by_name, unused_settings
 from .._selection.path import CoxPath, fit_path
 from .._solver.scan import scan_matrix
 from .._tables.cohort import Cohort, NewRows
-from .._tables.keeping import blocks_by_pattern, read_groups
+from .._tables.meaning.column_lists import blocks_by_pattern, read_groups
 from .._warnings import ConvergenceWarning, muted
 
 _BEYOND = 6  # lams past the chosen one in a plotted path

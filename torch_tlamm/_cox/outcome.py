@@ -6,7 +6,7 @@ import copy
 import numbers
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -14,27 +14,23 @@ import torch
 from torch import Tensor
 
 from .._devices import has_float64
-from .._inputs.checks import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor, vector
+from .._inputs.checks import Array, label_codes, to_numpy, to_tensor
 from .._inputs.labels import SampleIds, aligned, index_of, positions_in
 from .._inputs.types import Device, Values
-from .competing import MOST_CENSORING_GROUPS, check_competing
+from .columns import (
+    Columns,
+    checked_censoring_groups,
+    checked_competing,
+    checked_events,
+    checked_intervals,
+    checked_times,
+    checked_weights,
+    masses,
+)
+from .competing import check_competing
 from .risk_sets import RiskSets, build_risk_sets
-from .times import in_one_type, merge_near_ties, warn_of_near_ties
 
 _BY_TICKET: WeakValueDictionary[int, Outcome] = WeakValueDictionary()
-
-
-class Columns(NamedTuple):
-    """An outcome's host arrays. Strata and subjects are codes into their sorted labels."""
-
-    event: Array
-    time: Array
-    start: Array | None
-    strata: Array | None
-    weight: Array | None
-    subject: Array | None
-    competing: Array | None = None
-    censoring_groups: Array | None = None  # labels
 
 
 class Outcome:
@@ -95,21 +91,21 @@ class Outcome:
             event, time, start, strata, weight, subject, competing, censoring_groups = (
                 aligned(name, values, self._row_labels, labelled[0]) for name, values in given.items()
             )
-        events = _events(event, time)
+        events = checked_events(event, time)
         rows = len(events)
-        times = _times(time, rows)
+        times = checked_times(time, rows)
         self._strata_labels: Array | None
         self._subject_labels: Array | None
         self._strata_labels, strata_codes = (None, None) if strata is None else label_codes("strata", strata, rows)
         self._subject_labels, subjects = (None, None) if subject is None else label_codes("subject", subject, rows)
-        times, starts = _intervals(times, start, timefix)
-        weights = None if weight is None else _weights(weight, rows)
-        ended_otherwise = None if competing is None else _competing(competing, rows)
+        times, starts = checked_intervals(times, start, timefix)
+        weights = None if weight is None else checked_weights(weight, rows)
+        ended_otherwise = None if competing is None else checked_competing(competing, rows)
         if ended_otherwise is not None:
             check_competing(events, ended_otherwise, times, starts, subjects)
-        groups = None if censoring_groups is None else _censoring_groups(censoring_groups, ended_otherwise)
+        groups = None if censoring_groups is None else checked_censoring_groups(censoring_groups, ended_otherwise)
         self._columns = Columns(events, times, starts, strata_codes, weights, subjects, ended_otherwise, groups)
-        self._mass = _masses(self._columns)
+        self._mass = masses(self._columns)
         self._on_device: dict[Any, Any] = {}
         self._take_ticket()
 
@@ -293,7 +289,7 @@ def stacked(outcome: Outcome, subject: Array) -> Outcome:
     outcome._subject_labels, codes = label_codes("subject", subject, len(outcome))
     outcome._columns = outcome._columns._replace(subject=codes)
     outcome._is_stacked = True
-    outcome._mass = _masses(outcome._columns, is_stacked=True)
+    outcome._mass = masses(outcome._columns, is_stacked=True)
     return outcome
 
 
@@ -324,7 +320,7 @@ def restricted(outcome: Outcome, mask: Array) -> Outcome:
     for cached in ("_risk_sets", "_total_mass"):
         part.__dict__.pop(cached, None)
     part._columns = outcome._columns._replace(weight=mask * (1.0 if weight is None else weight))
-    part._mass = _masses(part._columns, part._is_stacked)
+    part._mass = masses(part._columns, part._is_stacked)
     return part
 
 
@@ -364,98 +360,3 @@ def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
             raise ValueError(f"Some batches or ranks give {name} and others do not. Give it in all or none.")
         merged.append(np.concatenate(given) if given else None)
     return _like(filled[0], Columns(*merged))
-
-
-def _events(event: Any, time: Any) -> Array:
-    event = finite_vector("event", event)
-    if event.dtype.kind == "b":
-        return event.copy()
-    happened = event == 1
-    if np.count_nonzero(happened) == np.count_nonzero(event):
-        return happened
-    values = np.unique(event)
-    if set(values[:3].tolist()) <= {1, 2}:
-        raise ValueError("event is coded 1/2, but must be 0/1. If 2 marks an event, pass event == 2.")
-    if np.isin(vector("time", time), (0, 1)).all():
-        raise ValueError("event is not 0/1 but time is, so event and time look swapped. The order is (event, time).")
-    raise ValueError(
-        f"event must be 0/1 or boolean, but holds {listing(values)}, first in row "
-        f"{np.flatnonzero((event != 0) & ~happened)[0]}. Pass a comparison such as status == 1, and "
-        "for other causes that rule the event out, competing=status > 1."
-    )
-
-
-def _competing(competing: Values, rows: int) -> Array:
-    values = finite_vector("competing", competing, rows)
-    refuse_rows(~np.isin(values, (0, 1)), "competing is not 0/1 or boolean", "Pass a comparison such as status == 2.")
-    return values == 1
-
-
-def _censoring_groups(groups: Values, competing: Array | None) -> Array:
-    if competing is None:
-        raise ValueError("censoring_groups is for a Fine-Gray model, so pass competing too, or leave it out.")
-    labels, codes = label_codes("censoring_groups", groups, len(competing))
-    if len(labels) > MOST_CENSORING_GROUPS:
-        raise ValueError(f"censoring_groups has {len(labels)} values. Cut it into at most {MOST_CENSORING_GROUPS}.")
-    return labels[codes]
-
-
-def _times(time: Values, rows: int) -> Array:
-    times = finite_vector("time", time, rows).copy()
-    if times.dtype.kind == "b":
-        raise ValueError("time is boolean, so event and time look swapped. The order is (event, time).")
-    refuse_rows(times < 0, "time is negative", "Measure time from the start of follow-up.")
-    return times
-
-
-def _intervals(times: Array, start: Values | None, timefix: bool | None) -> tuple[Array, Array | None]:
-    starts = None
-    if start is not None:
-        times, starts = in_one_type(times, finite_vector("start", start, len(times)).copy())
-    if timefix:
-        times, starts = merge_near_ties(times, starts)
-    elif timefix is None:
-        warn_of_near_ties(times, starts)
-    if starts is not None:
-        refuse_rows(starts >= times, "start >= time", "A row covers (start, time], so drop the empty ones.")
-    return times, starts
-
-
-def _weights(weight: Values, rows: int) -> Array:
-    weights = finite_vector("weight", weight, rows).astype(np.float64)
-    refuse_rows(weights < 0, "weight is negative", "Use 0 to leave a row out.")
-    return weights
-
-
-def _masses(columns: Columns, is_stacked: bool = False) -> Array:
-    """Each row's weight times its share of its subject's time at risk."""
-    _, time, start, _, weight, subject, _ = columns[:7]
-    mass = np.ones(len(time)) if weight is None else weight.copy()
-    if subject is None:
-        return mass
-    rows = np.flatnonzero(mass > 0)
-    if not is_stacked:
-        _refuse_overlaps(columns, rows)
-    span = np.ones(len(rows))
-    if start is not None:
-        span = time[rows] - start[rows] if time.dtype.kind != "f" else time[rows].astype(np.float64) - start[rows]
-    mass[rows] *= span / np.bincount(subject[rows], span)[subject[rows]]
-    return mass
-
-
-def _refuse_overlaps(columns: Columns, rows: Array) -> None:
-    """Start-stop rows in different strata may overlap, as they do with a stratum for each landmark."""
-    _, time, start, strata, _, subject = columns[:6]
-    assert subject is not None
-    owner = (
-        subject if strata is None or start is None else subject.astype(np.int64) * (strata.max(initial=0) + 1) + strata
-    )
-    rows = rows[np.lexsort((time[rows], owner[rows]))]
-    earlier = rows[:-1]
-    later = rows[1:]
-    clash = owner[earlier] == owner[later]
-    if start is not None:
-        clash &= start[later] < time[earlier]
-    overlapping = np.zeros(len(time), dtype=bool)
-    overlapping[earlier[clash]] = overlapping[later[clash]] = True
-    refuse_rows(overlapping, "A subject's intervals overlap", "Give each row a start at or after the last one's time.")

@@ -8,7 +8,8 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
-from .._cox.outcome import Columns, Outcome, as_rows, columns_of, without_subjects
+from .._cox.columns import Columns
+from .._cox.outcome import Outcome, as_rows, columns_of, without_subjects
 from .._devices import move, without_autocast
 from .._inputs.checks import Array, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
 from .._inputs.features import as_values, frame_names, is_frame

@@ -14,6 +14,7 @@ from .._matrix.base import Matrix
 from .._memory import require_memory
 from .._solver.path.row_space import suits_row_space, whole_gram
 from .._solver.path.working_set import WorkingSet
+from .best_cell import choose_cell
 from .block_variances import block_variances, expected_variances
 from .grid import ridge_variance
 from .ridge import Ridge
@@ -89,7 +90,7 @@ class BlockRidge:
             kernels *= (totals[used] / ratios[used])[:, None, None].astype(kernels.dtype)
             gram = kernels.sum(0)
         self.ridge = Ridge(weighted, assigned, bar, lam / (_MULTIPLES if is_sampled else np.ones(1)), gram)
-        self.tuned = Tuned(self.ridge.board, matrix.agreed(self.ridge.board.result("best")))
+        self.tuned = Tuned(self.ridge.board, matrix.agreed(choose_cell(self.ridge.board, "best")))
         self.parts = np.zeros((len(totals), len(self.tuned.solvers), matrix.n_rows))
         if is_wide:
             self.parts[used] = self.ridge.row_weights(self.tuned).astype(kernels.dtype) @ kernels

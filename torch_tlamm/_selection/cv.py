@@ -25,7 +25,9 @@ from .._solver.path.rounds import open_solvers
 from .._solver.problem import Options, Problem, make_problem
 from .._warnings import ConvergenceWarning, warn
 from .assemble import warn_if_empty
+from .best_cell import choose_cell
 from .folds import Folds, assign_folds
+from .giving_up import score_and_give_up
 from .grid import N_LAMS, lam_grid
 from .path import feature_limit, model_at
 from .progress import watched_rounds
@@ -104,7 +106,7 @@ def fit_cv(
             "max_features": max_features,
         }
         board = score_grid(problem, assigned, penalties, scoring, "fit_cv" if progress else None, **grid)
-        result = matrix.agreed(board.result(rule))
+        result = matrix.agreed(choose_cell(board, rule))
     tuned = Tuned(board, result)
     model = chosen_model(tuned)
     warn_if_empty(board.whole.set, tuned.coef(board.whole), _IF_EMPTY)
@@ -116,7 +118,7 @@ def sparse_fits(problem: Problem, assigned: Array, gamma: float | None, bar: str
     if not problem.settings.l1_ratio:
         raise ValueError("This fit tries ridge by itself, and l1_ratio is its sparse rival's. Keep that above 0.")
     board = score_grid(problem, assigned, penalties_to_try(problem.settings.penalty, gamma, None), "likelihood", bar)
-    return Tuned(board, problem.matrix.agreed(board.result("steady")))
+    return Tuned(board, problem.matrix.agreed(choose_cell(board, "steady")))
 
 
 def fold_problems(problem: Problem, assigned: Array) -> list[Problem]:
@@ -149,8 +151,8 @@ def score_grid(
         solver.begin(grid.lams, penalties, feature_limit(whole, max_features if solver is whole else None))
     board = Scoreboard(whole, parts, assigned, scoring, grid.n_early)
     for _ in watched_rounds(solvers, bar or "", bar is not None):
-        board.update(give_up=lams is None)
-    board.update(give_up=False)  # there may have been no round
+        score_and_give_up(board, give_up=lams is None)
+    score_and_give_up(board, give_up=False)  # there may have been no round
     return board
 
 

@@ -58,7 +58,7 @@ class Student:
         """Take the column whose product with the residual is largest, if any fits within the size."""
         working = self.set
         fits = len(working) + working.root_sizes**2 < size + 0.5
-        priority = working.pressures(products) * (self.allowed & fits)
+        priority = working.entry_lams(products) * (self.allowed & fits)
         candidates = priority.nonzero()[0]
         before = len(working)
         working.add(working.strongest(candidates, priority[candidates], 1)[:1])

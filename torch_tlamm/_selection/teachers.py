@@ -7,6 +7,7 @@ import numpy as np
 from .._inputs.checks import Array
 from .._model.records import CVResult
 from .._solver.path.working_set import WorkingSet
+from .best_cell import choose_cell
 from .contest import Contest
 from .grid import ridge_variance
 from .ridge import Ridge
@@ -35,7 +36,7 @@ def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teac
     """`working` holds just the unpenalised columns."""
     problem = working.problem
     board = Ridge(working, assigned, bar, ridge_variance(working) / len(problem.sets.rows) / _SIGNAL_VARIANCES).board
-    best = Tuned(board, problem.matrix.agreed(board.result("best")))
+    best = Tuned(board, problem.matrix.agreed(choose_cell(board, "best")))
     taught = best.at_lam(max(best.result.lam_index, _USUAL))
     return _dense_teacher("ridge", taught, best.fold_sums, taught.scores(), problem.matrix.width)
 

@@ -10,15 +10,16 @@ from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array, number
 from .._inputs.coding import FILE_RULES, Coded, apply_coding, feature_names, learn_coding, names_and_sources
 from .._warnings import warn
-from . import doubts, histories
-from .choosing import columns_that_choose, refuse_several_endpoints, without_normal_tissue
-from .columns import choose_features, find_model_columns
-from .join import Samples, read_samples
-from .leaks import find_leaks
-from .missing import find_missing, refuse_words, usable_rows
-from .outcomes import OutcomeColumns, count_outcome, describe_follow_up, read_outcome_columns
-from .patients import id_columns, one_row_each, owners_of_intervals, patient_column
-from .plink import beside_columns
+from .formats.plink import beside_columns
+from .meaning import doubts
+from .meaning.columns import choose_features, find_model_columns
+from .meaning.leaks import find_leaks
+from .meaning.outcomes import OutcomeColumns, count_outcome, describe_follow_up, read_outcome_columns
+from .rows import histories
+from .rows.join import Samples, read_samples
+from .rows.missing import find_missing, refuse_words, usable_rows
+from .rows.patients import id_columns, one_row_each, owners_of_intervals, patient_column
+from .rows.row_filter import columns_that_choose, refuse_several_endpoints, without_normal_tissue
 from .spec import TableSpec
 from .table import Table
 

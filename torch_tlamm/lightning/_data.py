@@ -142,7 +142,7 @@ class SurvivalDataModule(LightningDataModule):
 
 def subjects_of(data: SurvivalDataModule) -> tuple[range, Callable[[list[int]], Any]]:
     """Return all of its X as a dataset with an item for each subject, and the function that makes their batch."""
-    return range(data._all.n_units), lambda units: data._all.take(np.array(units))
+    return range(data._all.n_units), lambda units: data._all.subject_by_subject(np.array(units))
 
 
 def has_test_data(data: SurvivalDataModule) -> bool:
@@ -215,6 +215,9 @@ class _Part:
     def take(self, units: Array) -> Any:
         if len(units) == self.n_units:
             return self._batch(slice(None), slice(None))
+        return self.subject_by_subject(units)
+
+    def subject_by_subject(self, units: Array) -> Any:
         units = np.sort(units)
         sizes = self.bounds[units + 1] - self.bounds[units]
         rows = self.by_unit[np.arange(sizes.sum()) + (self.bounds[units] - sizes.cumsum() + sizes).repeat(sizes)]

@@ -40,7 +40,9 @@ class StudyData:
         for item, batch in enumerate(DataLoader(self.dataset, **one_by_one)):
             read.append(self._read(unpacked(module, batch), item))
             self.checksum += 0 if item else checksum(batch)
-        rows, names = zip(*read, strict=True)
+        rows, names, is_history = zip(*read, strict=True)
+        if any(is_history):  # then each item is one, however short, and its subject labels count only within it
+            rows = tuple(_of_one_subject(each, item) for item, each in enumerate(rows))
         self._item_of_entry = np.arange(len(rows)).repeat([len(each.outcome) for each in rows])
         outcome = concatenate([each.outcome for each in rows])
         offset = joined([each.offset for each in rows])
@@ -89,16 +91,20 @@ class StudyData:
             raise ValueError(f"{name} gives the items of one subject different labels. Keep each subject whole.")
         return labels[self.items]
 
-    def _read(self, given: Any, item: int) -> tuple[Encoded, Array]:
-        """Return one item's rows, and the name of each. A history's own subject labels count only within its batch."""
+    def _read(self, given: Any, item: int) -> tuple[Encoded, Array, bool]:
+        """Return one item's rows, the name of each, and whether they are a history."""
         batch = read_batch(given)
         outcome = batch.outcome
         labels = [labels_in(given, name) for name in ("subject", "id")]
-        if (batch.mask is not None and outcome.start is not None) or len(outcome) > 1:
+        if is_history := (batch.mask is not None and outcome.start is not None) or len(outcome) > 1:
             labels[0] = None
-            outcome = with_columns(outcome, subject=np.full(len(outcome), item))
         name = next((as_labels(each)[0] for each in labels if each is not None), item)
-        return Encoded(None, outcome, offset_of(batch, len(outcome)), batch.patients), np.full(len(outcome), name)  # type: ignore[arg-type]
+        rows = Encoded(None, outcome, offset_of(batch, len(outcome)), batch.patients)  # type: ignore[arg-type]
+        return rows, np.full(len(outcome), name), is_history
+
+
+def _of_one_subject(rows: Encoded, subject: int) -> Encoded:
+    return rows._replace(outcome=with_columns(rows.outcome, subject=np.full(len(rows.outcome), subject)))
 
 
 def _dataset_and_options(source: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.wrappers import BootStrapper
 
+from .._cox.columns import Columns
 from .._cox.outcome import (
-    Columns,
     Outcome,
     arguments_of,
     as_outcome,

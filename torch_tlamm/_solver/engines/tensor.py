@@ -27,7 +27,7 @@ from .tensor_newton import take_newton_step
 _BURST = 6  # LAMM trials between two looks from the host
 _SMALL = 100  # non-zeros, up to which a Newton step costs about as much as a burst
 _CHURN = 0.01  # with more, stage one waits until so few change sign in a burst, times the bursts waited
-_PATIENCE = 30  # bursts in which neither F nor the KKT residual falls, before round-off is blamed
+_MOST_IDLE_BURSTS = 30  # bursts in which neither F nor the KKT residual falls, before round-off is blamed
 
 
 class TensorEngine(Engine):
@@ -107,7 +107,7 @@ def _assess(batch: LamBatch) -> Tensor:
     progress.idle = (progress.idle + 1) * ((kkt >= progress.best_kkt) & (objective >= progress.best_objective))
     progress.best_kkt = progress.best_kkt.minimum(kkt)
     progress.best_objective = progress.best_objective.minimum(objective)
-    spent = (progress.steps >= sub.max_iter) | (progress.idle > _PATIENCE) | ~(progress.phi < MAX_PHI)
+    spent = (progress.steps >= sub.max_iter) | (progress.idle > _MOST_IDLE_BURSTS) | ~(progress.phi < MAX_PHI)
 
     reach = torch.where(any_free, progress.reach, 0)
     status = stopping.verdict(progress.strikes, may_separate, left, batch.farthest(), kkt, sub.tol, reach, spent)

@@ -84,7 +84,7 @@ def _fit_unpenalised(solvers: Sequence[PathSolver]) -> None:
     matrix = solvers[0].problem.matrix
     residuals = np.array([solver.fit_unpenalised() for solver in solvers])
     for solver, gradient in zip(solvers, matrix.all_products(residuals), strict=True):
-        solver.entry = solver.set.pressures(gradient)
+        solver.entry = solver.set.entry_lams(gradient)
 
 
 def _screen(solvers: Sequence[PathSolver], screens: Sequence[Screen]) -> list[list[Violations]]:

@@ -69,13 +69,13 @@ class Screen:
     def inspect(self, block: slice, products: Array) -> Violations:
         """With groups, the block must be all of this rank's columns."""
         working = self.set
-        pressures = working.pressures(products, block)
-        priority = pressures.max(0)
+        entry_lams = working.entry_lams(products, block)
+        priority = entry_lams.max(0)
         doubt = priority + self.slack * working.reach[block] if self.slack else priority
         suspects = (doubt > 1).nonzero()[0]
         excess = np.zeros(self.count)
         if len(suspects):
-            exact = pressures[:, suspects] if len(pressures) == self.count else self._exactly(suspects + block.start)
+            exact = entry_lams[:, suspects] if len(entry_lams) == self.count else self._exactly(suspects + block.start)
             over = exact - 1
             excess = (over * working.factors[block][suspects]).max(1, initial=0)
             worst = over.max(0, initial=0)
@@ -83,14 +83,14 @@ class Screen:
             urgent = _URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
             priority[suspects] = np.where(worst > 0, urgent, priority[suspects])
         for row, factor in self.ahead:
-            np.maximum(priority, np.minimum(pressures[row] * factor, _URGENT), out=priority)
+            np.maximum(priority, np.minimum(entry_lams[row] * factor, _URGENT), out=priority)
         near = working.near(priority)
         return Violations(excess, near + block.start, priority[near])
 
     def _exactly(self, index: Array) -> Array:
         problem = self.set.problem
         scaled = self.scaled[0] if len(self.scaled) == 1 else np.concatenate(self.scaled)
-        return self.set.pressures(problem.matrix.products_at(index, problem.order[: scaled.shape[1]], scaled), index)
+        return self.set.entry_lams(problem.matrix.products_at(index, problem.order[: scaled.shape[1]], scaled), index)
 
 
 @across_lanes

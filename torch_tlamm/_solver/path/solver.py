@@ -23,7 +23,7 @@ _DENSE_FALL = 0.65  # ...or by this with many non-zeros, when solving costs more
 _WINDOW_ELEMENTS = 1 << 21  # of residuals held for a window...
 _LEAST_HELD = 4  # ...but never fewer lams' than this
 _JOINT_LAMS = 4  # over all folds, on a large working set. A pass with more residuals takes as long as two passes
-_DUE = 0.93  # a column whose gradient will be this share of its threshold may well enter
+_ENTRY_SHARE_OF_THRESHOLD = 0.93  # a column whose gradient will be this share of its threshold may well enter
 _FEW = 48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
 _SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
 _ROOMY = 4  # a set this many times larger than a single Lasso's support has probably missed nothing
@@ -31,7 +31,7 @@ _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and af
 _SPARE = 8  # non-zeros that a stage two may gain in any case...
 _GROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
 _MOST_OF_X = 0.2  # share of the columns, from which a crowded stage two would call for nearly all, a few a round
-_PATIENCE = 40  # steps; a fold's stage two that takes more may be overfitting, so its score is awaited
+_STEPS_BEFORE_SCORING = 40  # steps; a fold's stage two that takes more may be overfitting, so its score is awaited
 _SATURATED = 0.03  # share of the null deviance left, at which a path ends
 _LEAST_THRESHOLD = 1e-100  # stands in for 0
 _SAME_LAM = 1 - 1e-12  # the grid's first lam is the largest entry but for round-off
@@ -68,7 +68,7 @@ class PathSolver:
         self.lasso = PenaltyPath(LASSO, 0)
         self.paths: list[PenaltyPath] = []
         self.null = Solution(np.empty(0), CONVERGED, 0.0, 0, problem.null_loss)
-        self.entry = working.pressures(
+        self.entry = working.entry_lams(
             working.scan.gradient.copy()
         )  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
@@ -130,7 +130,7 @@ class PathSolver:
         sub = self.set.subproblem()
         if not self.lams[0]:
             sub = self.set.engine.polished(sub)
-        return sub if self.alone else sub._replace(patience=_PATIENCE)
+        return sub if self.alone else sub._replace(patience=_STEPS_BEFORE_SCORING)
 
     def stage_one(self) -> list[Task]:
         """Begin a round, with the Lasso's next lams if any are due."""
@@ -312,6 +312,6 @@ class PathSolver:
                 return self.set.to_lam.nonzero()[0]
             room = max(room, len(self.set))
         if self.set.is_joint:  # a spare column costs as much as an active one, in every step of every fold
-            due = sum(self.problem.matrix.gather(int(np.count_nonzero(priority > _DUE))))
+            due = sum(self.problem.matrix.gather(int(np.count_nonzero(priority > _ENTRY_SHARE_OF_THRESHOLD))))
             room = min(room, max(due, self.set.cheap_columns(len(self.lams)), 1))
         return self.set.strongest(columns, priority, room)

@@ -103,8 +103,8 @@ class WorkingSet:
 
     @cached_property
     def reach(self) -> Array:
-        """What turns a bound on a standardised column's gradient into its pressure. It is 0 once that is held."""
-        return self.pressures(self.scan.deviation.copy())
+        """What turns a bound on a standardised column's gradient into its entry lam. It is 0 once that is held."""
+        return self.entry_lams(self.scan.deviation.copy())
 
     @cached_property
     def typical_reach(self) -> float:
@@ -139,7 +139,7 @@ class WorkingSet:
         """The columns that are worth having at hand. A group's norm varies the less, the larger it is."""
         return (priority > (_NEAR if self.groups is None else 1 - (1 - _NEAR) / self.root_sizes)).nonzero()[0]
 
-    def pressures(self, gradients: Array, columns: Array | slice = slice(None)) -> Array:
+    def entry_lams(self, gradients: Array, columns: Array | slice = slice(None)) -> Array:
         """From gradients on X's scale, which may be overwritten, the lam * l1_ratio at which columns would enter.
 
         With groups, `columns` must hold them whole.

@@ -31,7 +31,9 @@ from .work import (
 _SETTLED = 6  # LAMM steps without a change of pattern, after which Newton steps take over in stage two
 _MOST_LAMM_STEPS = 100  # ...as they do if a coefficient at its threshold never stops flickering
 _STEPS_A_COEFFICIENT = 1.0  # steps with momentum that a crowded stage two takes before it pays for Hessians
-_BRISK = 0.35  # where a Hessian is expensive, stage one does without while each step shrinks the KKT residual by this
+_FAST_SHRINKAGE = (
+    0.35  # where a Hessian is expensive, stage one does without while each step shrinks the KKT residual by this
+)
 _STALLING = 0.7  # a Hessian is stale if its last step left this share of the KKT residual
 _HESSIAN_STEPS = 2.0  # a new Hessian costs as much as this many steps...
 _MEMBERS_A_STEP = 12.0  # ...and one more for every so many members
@@ -87,7 +89,7 @@ def _take_up_inheritance(by_column: Array, progress: Progress) -> bool:
 
 @kernel(inner=True)
 def _is_time_for_newton(progress: Progress, stage_two: bool, tol: float) -> bool:
-    progress.brisk_kkt = progress.kkt / _BRISK if progress.steps == 1 else progress.brisk_kkt * _BRISK
+    progress.brisk_kkt = progress.kkt / _FAST_SHRINKAGE if progress.steps == 1 else progress.brisk_kkt * _FAST_SHRINKAGE
     if progress.n_members != NO_HESSIAN or progress.kkt <= tol:
         return True
     if progress.crowded:

@@ -20,13 +20,13 @@ from .model import Model
 _FORCING = 0.1  # the model is minimised until this share of the KKT residual is left...
 _TOL_SHARE = 0.3  # ...but never beyond this share of tol
 _SUFFICIENT = 0.1  # share of the fall in F that the model promised, which a step must deliver
-_BRISK = 4  # steps, after which a lane that is still running takes its own diagonal
-_CLOSE = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
-_FAR = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
+_STEPS_BEFORE_OWN_DIAGONAL = 4  # steps, after which a lane that is still running takes its own diagonal
+_MOVABLE_SHARE_OF_THRESHOLD = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
+_MOST_LOG_HAZARD_DRIFT = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
 _NOTICEABLE = 0.01  # of a log-hazard: a free coefficient that would move one further is never left as it is
 _FLAT = 1e-4  # a column's curvature over its variance
 _PROBING_STEPS = 4  # from a point that meets the KKT conditions, a finite answer is reached in fewer
-_PATIENCE = 30  # steps in which neither F nor the KKT residual falls, before round-off is blamed
+_MOST_IDLE_STEPS = 30  # steps in which neither F nor the KKT residual falls, before round-off is blamed
 
 
 class Fold(NamedTuple):
@@ -76,7 +76,7 @@ class Lane:
     @property
     def needs_own_diagonal(self) -> bool:
         """Whether the shared one, or the one that it took last, no longer serves."""
-        return self._drift > _FAR or self.steps == _BRISK
+        return self._drift > _MOST_LOG_HAZARD_DRIFT or self.steps == _STEPS_BEFORE_OWN_DIAGONAL
 
     def expected(self) -> Array:
         """By row: the expected number of events, which is the row's weight in the Hessian."""
@@ -148,7 +148,9 @@ class Lane:
             self._phi = max(self._phi / PHI_GROWTH, 1.0)
         self.point = self.trial
         self.gradient = gradient
-        self.movable = (self._norms(self.point.coef) > 0) | (self._norms(gradient) >= _CLOSE * self.l1)
+        self.movable = (self._norms(self.point.coef) > 0) | (
+            self._norms(gradient) >= _MOVABLE_SHARE_OF_THRESHOLD * self.l1
+        )
         self.status = self._verdict()
 
     def _is_descent(self) -> bool:
@@ -219,7 +221,7 @@ class Lane:
         return True
 
     def _is_spent(self) -> bool:
-        return self.steps >= self.fold.sub.max_iter or self._idle > _PATIENCE or self._phi > MAX_PHI
+        return self.steps >= self.fold.sub.max_iter or self._idle > _MOST_IDLE_STEPS or self._phi > MAX_PHI
 
     def _is_free(self) -> Array:
         with np.errstate(invalid="ignore"):  # the Lasso's infinite plateau, times an unpenalised column's 0

@@ -19,16 +19,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._inputs.checks import Array, listing
-from .._inputs.coding import key
-from .._jit.threads import in_threads
+from ..._inputs.checks import Array, listing
+from ..._inputs.coding import key
+from ..._jit.threads import in_threads
+from ..spec import TableSpec
+from ..table import Table, assemble
 from . import plink
 from .cells import CellReader, find_decimal
 from .foreign import refuse_foreign
 from .layouts import Row, gct_rows, is_gct, is_series_matrix, series_matrix_rows
-from .room import refuse_if_too_large, refuse_large_archive, refuse_large_gzip
-from .spec import TableSpec
-from .table import Table, assemble
+from .memory import refuse_if_too_large, refuse_large_archive, refuse_large_gzip
 from .text import SEPARATOR, DelimitedText, JoinedRow, NotUnicode, join_cells
 from .typed import read_typed
 

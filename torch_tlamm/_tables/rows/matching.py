@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._inputs.checks import listing
-from .._inputs.coding import key
+from ..._inputs.checks import listing
+from ..._inputs.coding import key
 
 Names = Sequence[str | None]
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._genotypes import scoring
-from .._inputs.checks import Array, listing
-from .._inputs.coding import MOST_LEVELS, Coded, key
-from .._warnings import warn
-from .join import Samples
-from .keeping import kept_columns
-from .missing import refuse_words
-from .patients import ID_NAME
-from .spec import TableSpec
-from .table import Table
+from ..._genotypes import scoring
+from ..._inputs.checks import Array, listing
+from ..._inputs.coding import MOST_LEVELS, Coded, key
+from ..._warnings import warn
+from ..rows.join import Samples
+from ..rows.missing import refuse_words
+from ..rows.patients import ID_NAME
+from ..spec import TableSpec
+from ..table import Table
+from .column_lists import kept_columns
 
 _ENOUGH = 8  # rows, with fewer of which any column may look like an id
 _LONG_NUMBER = 10_000  # from here on, distinct whole numbers of one length may be ids

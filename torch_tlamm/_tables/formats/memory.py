@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from .._memory import available_memory
+from ..._memory import available_memory
 
 _BYTES_PER_CELL = 24  # a float64, and two copies of it on the way to a fit
 _MOST_EXPANSION = 1032  # of the deflate format

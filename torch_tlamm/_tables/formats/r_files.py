@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._extras import extra
-from .._inputs.checks import listing
+from ..._extras import extra
+from ..._inputs.checks import listing
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _ONE_OBJECT = b"X\n\0\0\0"

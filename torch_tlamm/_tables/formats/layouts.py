@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, zip_longest
 
-from .._warnings import warn
+from ..._warnings import warn
 
 Row = tuple[int, list[str]]
 

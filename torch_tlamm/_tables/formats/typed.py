@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._extras import extra
-from .._inputs.checks import is_missing, label_text, listing
-from .._inputs.coding import MOST_LEVELS, tidy
-from .._warnings import warn
+from ..._extras import extra
+from ..._inputs.checks import is_missing, label_text, listing
+from ..._inputs.coding import MOST_LEVELS, tidy
+from ..._warnings import warn
+from ..spec import TableSpec
+from ..table import Table, assemble
 from .cells import CellReader, declared_numbers
+from .memory import refuse_if_too_large
 from .r_files import is_r_file, read_r_frame
-from .room import refuse_if_too_large
-from .spec import TableSpec
-from .table import Table, assemble
 
 _EXACT = 2**53  # whole numbers from here on lose digits in float64, so they are labels
 _SAS = b"\xc2\xea\x81\x60\xb3\x14\x11\xcf"

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.checks import Array, label_text, listing
-from .._inputs.coding import key
-from .._warnings import warn
+from ..._inputs.checks import Array, label_text, listing
+from ..._inputs.coding import key
+from ..._warnings import warn
+from ..spec import TableSpec
+from ..table import Table
 from .missing import refuse_words
 from .patients import first_rows, is_normal_tissue
-from .spec import TableSpec
-from .table import Table
 
 _CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

@@ -11,9 +11,9 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from .._inputs.coding import tidy
-from .._warnings import warn
-from .room import longest_line
+from ..._inputs.coding import tidy
+from ..._warnings import warn
+from .memory import longest_line
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

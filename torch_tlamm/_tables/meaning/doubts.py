@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._inputs.checks import label_text, listing
-from .._warnings import warn
-from .table import Table
+from ..._inputs.checks import label_text, listing
+from ..._warnings import warn
+from ..table import Table
 
 _SENTINELS = (999, 9999, 99999, 999999, 999.9, 888, 777)  # of either sign
 _SHORT_SENTINELS = (-9, -88, -99, 99)  # among many columns of counts, these occur by chance

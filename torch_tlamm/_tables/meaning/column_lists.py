@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._inputs.checks import Array, listing
-from .._inputs.coding import key
-from .._warnings import warn
-from .plink import only_variants
-from .spec import TableSpec
-from .table import Table
-from .text import read_rows
+from ..._inputs.checks import Array, listing
+from ..._inputs.coding import key
+from ..._warnings import warn
+from ..formats.plink import only_variants
+from ..formats.text import read_rows
+from ..spec import TableSpec
+from ..table import Table
 
 
 def kept_columns(table: Table, spec: TableSpec, notes: list[str]) -> tuple[Table, Array]:

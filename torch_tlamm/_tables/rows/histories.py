@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of
-from .._cox.visits import doubt_units, rows_between
-from .._inputs.checks import Array, listing
-from .._warnings import warn
-from .outcomes import OutcomeColumns
-from .spec import TableSpec
-from .table import Table
+from ..._cox.outcome import Outcome, columns_of
+from ..._cox.visits import doubt_units, rows_between
+from ..._inputs.checks import Array, listing
+from ..._warnings import warn
+from ..meaning.outcomes import OutcomeColumns
+from ..spec import TableSpec
+from ..table import Table
 
 _FEW = 5  # events, whose loss is not worth a word
 _UNEVEN = 2.0  # the share of the events that was dropped, over the share of the rows

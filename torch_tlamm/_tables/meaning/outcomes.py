@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of, units_of
-from .._inputs.checks import Array, listing
-from ..metrics._censoring import uncensored_curve
+from ..._cox.outcome import Outcome, columns_of, units_of
+from ..._inputs.checks import Array, listing
+from ...metrics._censoring import uncensored_curve
+from ..rows.missing import refuse_words
+from ..spec import TableSpec
+from ..table import Table
 from . import follow_up
 from .doubts import warn_of_sentinels
 from .events import Events, read_events
-from .missing import refuse_words
-from .spec import TableSpec
-from .table import Table
 
 _LABELS = ("strata", "subject", "censoring_groups")
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._genotypes.covariates import Covariates
-from .._genotypes.files import MAGIC
-from .._genotypes.genotypes import Genotypes, calls_of, covariates_of, with_parts
-from .._inputs.checks import Array
-from .._inputs.coding import Coded
-from .table import Table, assemble
+from ..._genotypes.covariates import Covariates
+from ..._genotypes.files import MAGIC
+from ..._genotypes.genotypes import Genotypes, calls_of, covariates_of, with_parts
+from ..._inputs.checks import Array
+from ..._inputs.coding import Coded
+from ..table import Table, assemble
 
 _MAIN_FILES = (".bed", ".pgen")
 

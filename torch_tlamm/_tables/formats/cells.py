@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._inputs.checks import Array
-from .._inputs.coding import key, tidy
+from ..._inputs.checks import Array
+from ..._inputs.coding import key, tidy
 
 _MISSING = ("", "NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", ".", "-", "--", "\u2013", "\u2014", "?", "[Not Available]")
 _MISSING += ("'--", "[Not Evaluated]", "[Not Applicable]", "[Unknown]", "[Discrepancy]", "[Not Reported]", "[Pending]")  # type: ignore[assignment]

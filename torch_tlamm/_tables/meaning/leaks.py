@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of, with_columns
-from .._cox.residuals import Residuals
-from .._inputs.checks import Array, listing
-from .._inputs.coding import Coded, feature_names, key
-from .._warnings import warn
+from ..._cox.outcome import Outcome, columns_of, with_columns
+from ..._cox.residuals import Residuals
+from ..._inputs.checks import Array, listing
+from ..._inputs.coding import Coded, feature_names, key
+from ..._warnings import warn
 
 _ALL_BUT_EQUAL = 0.98  # correlation with the time or the event
 _SHADOW = 0.5  # correlation with the time, for a column that never exceeds it

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.checks import Array, label_text, listing
-from .._inputs.coding import key
-from .._warnings import warn
-from .table import Table
+from ..._inputs.checks import Array, label_text, listing
+from ..._inputs.coding import key
+from ..._warnings import warn
+from ..table import Table
 
 _YES = {"1", "true", "t", "yes", "y"}
 _NO = {"0", "false", "f", "no", "n"}

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._inputs.checks import listing
-from .table import Table
+from ..._inputs.checks import listing
+from ..table import Table
 
 _ANNOTATION = re.compile(
     r"(entrez|hugo|hgnc|ensembl|refseq|probe|transcript).*|gene[\W_]*(id|name|symbol|title|type|length)?s?|symbol|name"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._inputs.checks import Array, listing
-from .._warnings import warn
-from .table import Table
+from ..._inputs.checks import Array, listing
+from ..._warnings import warn
+from ..table import Table
 
 _MOSTLY = 1 / 3  # of a column's values
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._inputs.checks import Array, listing
-from .._warnings import warn
-from .missing import refuse_words
-from .table import Table
+from ..._inputs.checks import Array, listing
+from ..._warnings import warn
+from ..rows.missing import refuse_words
+from ..table import Table
 
 _FORMATS = (
     "ISO8601",

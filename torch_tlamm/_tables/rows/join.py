@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.checks import listing
-from .._inputs.coding import key
-from .._warnings import warn
-from .choosing import chosen_rows, columns_that_choose, refuse_several_endpoints, refuse_unknown_columns
-from .genes import turned
+from ..._inputs.checks import listing
+from ..._inputs.coding import key
+from ..._warnings import warn
+from ..formats.genes import turned
+from ..formats.reader import read_table
+from ..spec import TableSpec
+from ..table import Table, assemble
 from .matching import match_names
 from .patients import contents, first_rows
-from .reader import read_table
-from .spec import TableSpec
-from .table import Table, assemble
+from .row_filter import chosen_rows, columns_that_choose, refuse_several_endpoints, refuse_unknown_columns
 
 CLINICAL = " (clinical)"  # ends the name of a clinical column that a feature has too
 _SAMPLE_NAMES = ("IID", "#IID", "case_submitter_id", "cases.submitter_id", "submitter_id")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs.checks import listing
-from .missing import refuse_words
-from .reader import read_table
-from .spec import TableSpec
-from .table import Table
+from ..._inputs.checks import listing
+from ..formats.reader import read_table
+from ..rows.missing import refuse_words
+from ..spec import TableSpec
+from ..table import Table
 
 
 def read_records(file: str, spec: TableSpec) -> pd.DataFrame:

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from .._inputs.checks import Array, listing
-from .._inputs.coding import key
-from .._warnings import warn
-from .table import Table
+from ..._inputs.checks import Array, listing
+from ..._inputs.coding import key
+from ..._warnings import warn
+from ..table import Table
 
 _WHO = "patient|pat|pt|sample|subject|subj|usubj|case|row|record|study|participant|person|donor|hospital|chart|nhs"
 ID_NAME = re.compile(

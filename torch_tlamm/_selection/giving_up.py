@@ -1,0 +1,143 @@
+"""When cross-validation stops lowering lam for a gamma."""
+
+import operator
+
+import numpy as np
+
+from .._inputs.checks import Array
+from .._solver.path.solver import PathSolver
+from .path import explain_stop
+from .scoreboard import Scoreboard
+
+# Overfitted models are by far the slowest to find, so a curve is given up...
+_COLLAPSED = 0.5  # ...at once, when its log-likelihood for each event is this far below its best
+_DECLINE_LAMS = 4  # ...or when it has risen and fallen by a standard error, so many lams past its best...
+_DECLINE_FALL = 0.75  # ...and with lam down by this factor, whatever the grid's spacing
+_SUNK_LAMS = 8  # ...or so many lams past its best, when either score is below the null model's or...
+_SUNK = 0.1  # ...this far below its best
+_TRAILING_LAMS = 2  # ...or only so many lams past its best, when a smaller gamma's leads that by...
+_TRAILING = 3.0  # ...so many standard errors
+
+_MANY_EVENTS = 1000  # With so many events...
+_MANY_EFFECTS = 100  # ...and so many non-zeros in the Lasso, curves are smooth, and one is given up...
+_SMOOTH_LAMS = 2  # ...so many lams past its best, or one if another gamma's best leads that...
+_CLEAR = 2.0  # ...where each difference is so many standard errors
+
+_RISING_STRIDE = 6  # lams tried in a round, beyond those scored...
+_FALLING_STRIDE = 2  # ...and the least once the curve is past its best
+
+
+def score_and_give_up(board: Scoreboard, give_up: bool) -> None:
+    """Score what all folds have solved, and end each gamma everywhere once it has ended anywhere."""
+    plans = [_score_curve(board, g, give_up) for g in range(len(board.filled))]
+    for g, (end, horizon) in enumerate(board.whole.problem.matrix.agreed(plans)):
+        for fold, solver in enumerate((board.whole, *board.parts), -1):
+            solver.paths[g].dismiss(end)
+            solver.paths[g].horizon = horizon
+            if solver.paths[g].end == end:
+                _note_stop(board, g, fold, solver)
+
+
+def _score_curve(board: Scoreboard, g: int, give_up: bool) -> tuple[int, int]:
+    """Where a gamma's paths should end, and their horizon."""
+    paths = [solver.paths[g] for solver in (board.whole, *board.parts)]
+    end = min(path.end for path in paths)
+    for i in range(board.filled[g], min(path.done for path in paths)):
+        board.sums[:, g, i] = board.held_out([path.solved[i] for path in paths[1:]])
+        board.filled[g] = i + 1
+        if give_up and _is_hopeless(board, g, board.sums[:, g, : i + 1]):
+            return i + 1, i + 1
+    return _look_ahead(board, g, end) if give_up and board.filled[g] else (end, end)
+
+
+def _look_ahead(board: Scoreboard, g: int, end: int) -> tuple[int, int]:
+    """Score the drafts too. One that overfits with some of the columns will do no better with all of them."""
+    sums = board.sums[:, g, : board.filled[g]]
+    for i in range(board.filled[g], end):
+        drafts = [part.paths[g].latest(i) for part in board.parts]
+        if any(draft is None for draft in drafts):
+            break
+        sums = np.column_stack([sums, board.held_out([draft for draft in drafts if draft])])
+        if _is_hopeless(board, g, sums):
+            best = sums[:, sums.sum(0).argmax()]
+            contenders = [j for j in range(i) if operator.le(*board.lead(best, sums[:, j]))]
+            end = max(board.filled[g], max(contenders) + 1)
+            return end, end
+    seen = sums.shape[1]
+    peak = int(sums.sum(0).argmax())
+    if peak == seen - 1 or seen <= board.n_early:
+        return end, seen + _RISING_STRIDE
+    patience = _TRAILING_LAMS if _trails_smaller_gamma(board, g, sums[:, peak]) else _DECLINE_LAMS
+    return end, max(peak + patience + 1, seen + _FALLING_STRIDE)
+
+
+def _note_stop(board: Scoreboard, g: int, fold: int, solver: PathSolver) -> None:
+    path = solver.paths[g]
+    if path.stop_reason in ("completed", "unneeded"):
+        return
+    where = "On all rows" if fold < 0 else f"In fold {fold}"
+    stop = f"{where}, with gamma={path.penalty.gamma:g}, {explain_stop(solver, path)}"
+    if stop not in board.stops:
+        board.stops.append(stop)
+    if path.failure is not None:
+        board.failures[g] = stop
+
+
+def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
+    """Whether a curve of (folds, lams) sums has left its best behind for good."""
+    curve = sums.sum(0) / board.sizes.sum()
+    last = len(curve) - 1
+    best = int(curve.argmax())
+    past = last - max(best, board.n_early)
+    if past >= _SUNK_LAMS and curve[last] < max(board.null, curve[best] - _SUNK):
+        return True
+    if board.scoring == "concordance":  # it is too rough a curve to trust an early dip
+        return False
+    drop, error = board.lead(sums[:, best], sums[:, last])
+    if _trails_smaller_gamma(board, g, sums[:, best]) and past >= _TRAILING_LAMS:
+        return True
+    if _is_smooth(board, best):
+        behind = any(operator.gt(*_clear_lead(board, rival, sums[:, best])) for rival in _tops(board, g))
+        if _is_overtaken(board, g, sums):
+            return True
+        if past >= (1 if behind else _SMOOTH_LAMS) and operator.gt(*_clear_lead(board, sums[:, best], sums[:, last])):
+            return True
+    well_past = past >= _DECLINE_LAMS and board.whole.lams[last] <= _DECLINE_FALL * board.whole.lams[best]
+    found_signal = operator.gt(*board.lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
+    return drop > _COLLAPSED or (well_past and found_signal and drop > error)
+
+
+def _is_smooth(board: Scoreboard, best: int) -> bool:
+    """Whether a curve is the sum of so many small effects that it neither dips nor leaps."""
+    has_many_events = board.whole.problem.outcome.n_events >= _MANY_EVENTS
+    return has_many_events and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
+
+
+def _is_overtaken(board: Scoreboard, g: int, sums: Array) -> bool:
+    """Whether a larger finite gamma has passed this one's best. A small gamma shrinks less, and so leads at first.
+
+    Once it has lost that lead it is fitting noise, and at every further lam it fits more.
+    """
+    larger = [h for h in range(g + 1, len(board.filled)) if board.whole.paths[h].penalty.concavity]
+    seen = [board.sums[:, h, : min(board.filled[h], sums.shape[1])].sum(0) for h in larger]
+    return any(len(curve) and curve.max() > sums.sum(0).max() for curve in seen)
+
+
+def _tops(board: Scoreboard, g: int) -> list[Array]:
+    """The other gammas' best sums by fold."""
+    others = [board.sums[:, h] for h, filled in enumerate(board.filled) if filled and h != g]
+    return [sums[:, np.nanargmax(sums.sum(0))] for sums in others]
+
+
+def _clear_lead(board: Scoreboard, sums: Array, others: Array) -> tuple[float, float]:
+    lead, error = board.lead(sums, others)
+    return lead, _CLEAR * error
+
+
+def _trails_smaller_gamma(board: Scoreboard, g: int, best: Array) -> bool:
+    """Whether a smaller gamma is far ahead. A larger one's lead says little, as small gammas' curves may leap."""
+    if not g or not max(board.filled[:g]):
+        return False
+    rivals = board.sums[:, :g].reshape(len(best), -1)
+    lead, error = board.lead(rivals[:, np.nanargmax(rivals.sum(0))], best)
+    return lead > _TRAILING * error

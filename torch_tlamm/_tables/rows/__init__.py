@@ -1,0 +1,1 @@
+"""Which rows are used, and which belong to one patient."""
