@@ -18,7 +18,7 @@ _SUNK = 0.1  # ...this far below its best
 _TRAILING_LAMS = 2  # ...or only so many lams past its best, when a smaller gamma's leads that by...
 _TRAILING = 3.0  # ...so many standard errors
 
-_MANY_EVENTS = 1000  # With so many events...
+_MANY_ROWS = 4096  # With so many rows...
 _MANY_EFFECTS = 100  # ...and so many non-zeros in the Lasso, curves are smooth, and one is given up...
 _SMOOTH_LAMS = 2  # ...so many lams past its best, or one if another gamma's best leads that...
 _CLEAR = 2.0  # ...where each difference is so many standard errors
@@ -109,8 +109,8 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
 
 def _is_smooth(board: Scoreboard, best: int) -> bool:
     """Whether a curve is the sum of so many small effects that it neither dips nor leaps."""
-    has_many_events = board.whole.problem.outcome.n_events >= _MANY_EVENTS
-    return has_many_events and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
+    is_large = board.whole.problem.matrix.n_rows >= _MANY_ROWS
+    return is_large and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
 
 
 def _is_overtaken(board: Scoreboard, g: int, sums: Array) -> bool:
