@@ -226,3 +226,36 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     names = {"tl": tl, "np": np, "torch": torch, "pl": pl, "X": X, "outcome": outcome}
     test = doctest.DocTestParser().get_doctest(EXAMPLES[name], names, name, None, 0)
     assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(test).failed
+
+
+def test_muting_in_one_thread_leaves_the_others_warnings():
+    is_muted, has_warned = threading.Event(), threading.Event()
+
+    def stay_muted():
+        with muted():
+            is_muted.set()
+            has_warned.wait(60)
+
+    (other := threading.Thread(target=stay_muted)).start()
+    is_muted.wait(60)
+    with pytest.warns(UserWarning, match="heard"):
+        warn("heard")
+    has_warned.set()
+    other.join()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_worker_can_fit_after_its_parent_has_used_threads():
+    code = """
+import multiprocessing, torch, torch_tlamm as tl
+from torch_tlamm._warnings import muted, warn
+torch.set_num_threads(2)
+X, outcome, _ = tl.data.simulate(200, 1200)
+fit = lambda: tl.fit_signature(X, outcome, progress=False)
+fit()
+child = multiprocessing.get_context("fork").Process(target=fit, daemon=True)
+child.start()
+child.join(200)
+print(child.exitcode)
+"""
+    assert python(code, OMP_NUM_THREADS="2").stdout.strip() == "0"
