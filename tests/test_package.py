@@ -19,6 +19,7 @@ import torch_tlamm as tl
 from torch_tlamm._inputs.types import PenaltyName
 from torch_tlamm._jit.threads import in_threads
 from torch_tlamm._options import PENALTIES
+from torch_tlamm._warnings import muted, warn
 
 # A part may import only from lines below its own.
 LAYERS = [
@@ -248,7 +249,6 @@ def test_muting_in_one_thread_leaves_the_others_warnings():
 def test_a_forked_worker_can_fit_after_its_parent_has_used_threads():
     code = """
 import multiprocessing, torch, torch_tlamm as tl
-from torch_tlamm._warnings import muted, warn
 torch.set_num_threads(2)
 X, outcome, _ = tl.data.simulate(200, 1200)
 fit = lambda: tl.fit_signature(X, outcome, progress=False)

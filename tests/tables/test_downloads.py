@@ -15,8 +15,8 @@ from scipy import sparse
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm._tables import room
 from torch_tlamm._tables.cohort import read_cohort
+from torch_tlamm._tables.formats import memory
 from torch_tlamm._tables.spec import TableSpec
 
 X, OUTCOME, _ = tl.data.simulate(60, 3, coef=[1, -1])
@@ -143,7 +143,7 @@ def test_plink_is_fitted_from_disk_and_predicts(capsys):
 @pytest.mark.parametrize("file", ["t.gz", "t.zip"])
 def test_what_would_expand_past_memory_is_refused_before_it_is_read(file, monkeypatch):
     pd.DataFrame({"a": ["0" * 3_000_000]}).to_csv(file)
-    monkeypatch.setattr(room, "available_memory", lambda: 10**6)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**6)
     with pytest.raises(ValueError, match="expands and would need"):
         read(file)
 

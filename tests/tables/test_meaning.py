@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm._tables import room
 from torch_tlamm._tables.cohort import read_cohort
+from torch_tlamm._tables.formats import memory
 from torch_tlamm._tables.meaning.column_lists import read_groups
 from torch_tlamm._tables.spec import TableSpec
 
@@ -155,7 +155,7 @@ def test_labels_and_day_numbers_of_stata_and_spss(ending, monkeypatch):
     assert_is_the_cohort(read(f"t.{ending}", "exit_date", origin="entered"))
     with pytest.raises(ValueError, match="--origin"):
         read(f"t.{ending}", "exit_date")
-    monkeypatch.setattr(room, "available_memory", lambda: 1000)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1000)
     with pytest.raises(ValueError, match="would need"):
         read(f"t.{ending}")
 

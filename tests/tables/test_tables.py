@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_tlamm._tables import room
 from torch_tlamm._tables.cohort import read_cohort
+from torch_tlamm._tables.formats import memory
 from torch_tlamm._tables.spec import TableSpec
 from torch_tlamm.lightning import SurvivalDataModule
 
@@ -164,7 +164,7 @@ def test_joining_a_second_table(turned, tmp_path):
 
 
 def test_a_table_too_large_is_refused_after_its_first_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(room, "available_memory", lambda: 10**7)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**7)
     content = "time,event,a\n" + "1.5,1,2.5\n" * 400_000 + "a broken last row\n"
     with pytest.raises(ValueError, match="memory-mapped"):
         read(tmp_path, content)

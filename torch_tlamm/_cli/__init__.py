@@ -1,7 +1,7 @@
 """The `torch-tlamm` command. Each subcommand's imports wait until it runs.
 
 Beside the single helper modules, it may import `_assessment`, `_cox`, `_deep`, `_genotypes`, `_inputs`, `_matrix`,
-`_model`, `_optim`, `_selection`, `_solver`, `_tables`, `data`, `diagnostics`, `lightning` and `plots`.
+`_model`, `_optim`, `_selection`, `_solver`, `_tables`, `data`, `diagnostics`, `lightning`, `metrics` and `plots`.
 """
 
 import io
