@@ -9,7 +9,7 @@ import pandas as pd
 from .._cox.landmarks import at_risk, checked_landmarks
 from .._cox.outcome import Outcome, columns_of
 from .._inputs import timelines
-from .._inputs.checks import Array, number
+from .._inputs.checks import Array, is_number, number
 from .._inputs.coding import FILE_RULES, Coded, spelled
 from .._model.model import CoxModel
 from .._tables.cohort import Cohort, NewRows
@@ -53,7 +53,7 @@ def known_by(rows: NewRows, given: Any, settings: dict[str, Any], spec: TableSpe
     shape = _shape_of_features(settings, model)
     if shape is None:
         return None
-    subjects = np.array([spelled(_number_or_text(each), FILE_RULES) for each in rows.ids], object)
+    subjects = np.array([spelled(float(each) if is_number(each) else each, FILE_RULES) for each in rows.ids], object)
     if rows.id_name == "row" or len(set(subjects)) < len(subjects):
         raise ValueError("With --records, the table has one row for each patient, and --id names their ids.")
     today = np.zeros(len(subjects)) + (0 if given is None else given)
@@ -64,13 +64,6 @@ def known_by(rows: NewRows, given: Any, settings: dict[str, Any], spec: TableSpe
         raise ValueError(f"No subject in {settings['records']} is among the table's {rows.id_name!r}. Check --id.")
     X, _ = from_records(records[is_known], until, pd.DataFrame(rows.X, subjects, rows.names), **shape)
     return X[np.flatnonzero(np.diff(X.owner, append=-1))]
-
-
-def _number_or_text(label: str) -> float | str:
-    try:
-        return float(label)
-    except ValueError:
-        return label
 
 
 def _shape_of_features(settings: dict[str, Any], model: CoxModel | None) -> dict[str, Any] | None:

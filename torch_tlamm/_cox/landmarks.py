@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.checks import Array, finite_vector, listing
+from .._inputs.checks import Array, finite_vector, joined_ranges, listing
 from .._inputs.types import Values
 from .outcome import Outcome, columns_of, mass_of, units_of
 
@@ -36,7 +36,7 @@ def at_risk(outcome: Outcome, landmarks: Array) -> AtRisk:
     first, last = (landmarks.searchsorted(each) for each in (start, stop))
     sizes = (last - first) * (mass_of(outcome) > 0)
     row = np.arange(len(stop)).repeat(sizes)
-    landmark = landmarks[np.arange(len(row)) + (first - sizes.cumsum() + sizes).repeat(sizes)]
+    landmark = landmarks[joined_ranges(first, sizes)]
     if not len(row):
         raise ValueError(f"Nobody is at risk at the landmarks {listing(landmarks)}. Give them on the outcome's scale.")
 

@@ -94,31 +94,22 @@ def backward_in_chunks(
     included, and sends each batch its part.
     """
     with _repeatable_dropout(encoder):
-        return _two_sweeps(encoder, encode, loss_of, scale)
-
-
-def _two_sweeps(
-    encoder: nn.Module,
-    encode: Callable[[], Iterable[Encoded]],
-    loss_of: Callable[[list[Encoded]], Tensor],
-    scale: Callable[[Tensor], Tensor],
-) -> Tensor:
-    with _rehearsal(encoder), torch.no_grad():
-        batches = list(encode())
-    torch.clear_autocast_cache()  # casts made without a graph must not be reused with one
-    chunks = [batch.features.detach().to(wide_dtype(batch.features.dtype)).requires_grad_() for batch in batches]
-    loss = loss_of([batch._replace(features=chunk) for batch, chunk in zip(batches, chunks, strict=True)])
-    scale(loss).backward()
-    for (again, *_), chunk in zip(encode(), chunks, strict=True):
-        if again.shape != chunk.shape or (again - chunk).detach().abs().max() > _SWEEPS_AGREE * chunk.abs().max():
-            raise RuntimeError(
-                "exact_gradient needs the training set to give the same items twice in a row. Let its augmentation "
-                "draw from the global generators, not from one of its own."
-            )
-        assert chunk.grad is not None
-        again.backward(chunk.grad.to(again.dtype))
-        torch.clear_autocast_cache()
-    return loss.detach()
+        with _rehearsal(encoder), torch.no_grad():
+            batches = list(encode())
+        torch.clear_autocast_cache()  # casts made without a graph must not be reused with one
+        chunks = [batch.features.detach().to(wide_dtype(batch.features.dtype)).requires_grad_() for batch in batches]
+        loss = loss_of([batch._replace(features=chunk) for batch, chunk in zip(batches, chunks, strict=True)])
+        scale(loss).backward()
+        for (again, *_), chunk in zip(encode(), chunks, strict=True):
+            if again.shape != chunk.shape or (again - chunk).detach().abs().max() > _SWEEPS_AGREE * chunk.abs().max():
+                raise RuntimeError(
+                    "exact_gradient needs the training set to give the same items twice in a row. Let its augmentation "
+                    "draw from the global generators, not from one of its own."
+                )
+            assert chunk.grad is not None
+            again.backward(chunk.grad.to(again.dtype))
+            torch.clear_autocast_cache()
+        return loss.detach()
 
 
 def average_gradients(params: Iterable[Tensor]) -> None:

@@ -156,3 +156,16 @@ def choice(name: str, value: Any, options: Collection[str]) -> Any:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
     return str(value)
+
+
+def is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def joined_ranges(begins: Array, sizes: Array) -> Array:
+    """Return the positions of several ranges, one range after another."""
+    return np.arange(sizes.sum()) + (begins - sizes.cumsum() + sizes).repeat(sizes)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array, is_missing, label_text, listing
+from .checks import Array, is_missing, is_number, label_text, listing
 from .coding import FRAME_RULES, MOST_LEVELS, Coded, CodedTable, apply_coding, learn_coding, names_and_sources
 from .features import as_values, frame_names
 from .labels import index_of
@@ -85,7 +85,7 @@ def _is_factor(name: str, column: Any) -> bool:
         return False
     if not all(isinstance(value, str | numbers.Number) for value in values):
         raise TypeError(f"The column {name!r} of X holds neither numbers nor text. Convert dates to days, or drop it.")
-    words = sorted(label for label in seen if not _is_number(label))
+    words = sorted(label for label in seen if not is_number(label))
     if len(seen) - len(words) > _FEW_NUMBERS:
         raise TypeError(
             f"The column {name!r} of X holds numbers as text{f', beside {listing(words)}' if words else ''}. Convert "
@@ -96,12 +96,4 @@ def _is_factor(name: str, column: Any) -> bool:
             f"The column {name!r} of X has {len(seen)} different texts, so it looks like an id. Drop it, or convert "
             "it to a categorical if it is a factor."
         )
-    return True
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
     return True

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .checks import Array, listing, to_numpy
+from .checks import Array, joined_ranges, listing, to_numpy
 from .coding import Coded, names_and_sources
 from .frames import coded_features
 
@@ -44,7 +44,7 @@ class Runs(NamedTuple):
         """Return the runs of some columns."""
         sizes = self.bounds[index + 1] - self.bounds[index]
         bounds = np.append(0, sizes.cumsum())
-        places = np.arange(bounds[-1]) + (self.bounds[index] - bounds[:-1]).repeat(sizes)
+        places = joined_ranges(self.bounds[index], sizes)
         return Runs(bounds, self.begin[places], self.end[places], self.value[places])
 
     def on_rows(self, rows: Array) -> Runs:
@@ -108,7 +108,7 @@ class Timelines:
         runs = self.runs.on_rows(rows[order])
         if (np.diff(rows) < 0).any():  # each row then gets runs of its own
             sizes = runs.end - runs.begin
-            places = order[np.arange(sizes.sum()) + (runs.begin - sizes.cumsum() + sizes).repeat(sizes)]
+            places = order[joined_ranges(runs.begin, sizes)]
             runs = Runs.of(runs.column.repeat(sizes), places, places + 1, runs.value.repeat(sizes), len(self.columns))
         return replace(self, runs=runs, owner=self.owner[rows])
 

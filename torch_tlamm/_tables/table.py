@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._genotypes.genotypes import Genotypes
-from .._inputs.checks import Array, label_text, listing
+from .._inputs.checks import Array, is_number, joined_ranges, label_text, listing
 from .._inputs.coding import FILE_RULES, key, spelled, tidy
 
 _INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
@@ -58,7 +58,7 @@ class Table:
                 if close
                 else f"Its columns are {listing(self.names, 8)}."
             )
-            if sum(map(_is_number, self.names)) > len(self.names) / 2:
+            if sum(map(is_number, self.names)) > len(self.names) / 2:
                 hint = "Its first line holds numbers, so it may lack a header. Add a line with the columns' names."
             raise ValueError(f"{self.source} has no column {name!r} ({purpose}). {hint}")
         return found[0]
@@ -123,7 +123,7 @@ class Table:
         order = rows.argsort(kind="stable")
         low, high = (rows[order].searchsorted(self.text_rows, side) for side in ("left", "right"))  # type: ignore[call-overload]
         cells = np.arange(len(low)).repeat(high - low)
-        places = order[np.arange(len(cells)) - (np.cumsum(high - low) - high)[cells]]
+        places = order[joined_ranges(low, high - low)]
         return replace(
             self,
             numbers=self.numbers[rows],
@@ -185,11 +185,3 @@ def assemble(
     empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0, dtype=object))
     rows, columns, texts = (np.concatenate(parts) for parts in zip(empty, *found, strict=True))
     return Table(str(path), names, numbers, rows, columns, texts, lines)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True

@@ -11,7 +11,7 @@ import numpy as np
 from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome, units_of
 from .._deep.batches import as_tensors, by_names, map_inputs, read_batch, tensors_in
 from .._devices import move
-from .._inputs.checks import Array, count, number, to_numpy, to_tensor
+from .._inputs.checks import Array, count, joined_ranges, number, to_numpy, to_tensor
 from .._inputs.features import frame_names, is_frame, is_sparse
 from .._inputs.labels import index_of
 from .._inputs.types import Inputs, Keywords, Values
@@ -220,7 +220,7 @@ class _Part:
     def subject_by_subject(self, units: Array) -> Any:
         units = np.sort(units)
         sizes = self.bounds[units + 1] - self.bounds[units]
-        rows = self.by_unit[np.arange(sizes.sum()) + (self.bounds[units] - sizes.cumsum() + sizes).repeat(sizes)]
+        rows = self.by_unit[joined_ranges(self.bounds[units], sizes)]
         return self._batch(rows if self.mask is None else units, rows)
 
     def in_order(self, batch_size: int | None) -> Iterator[Any]:
