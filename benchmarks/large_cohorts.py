@@ -65,6 +65,15 @@ def codes(n: int, rng: np.random.Generator, p: int = 20_000, effects: int = 400)
     return Cohort(X, *follow_up(X[:, rng.choice(p // 4, effects, replace=False)] @ rng.laplace(size=effects), rng))
 
 
+def transcripts(n: int, rng: np.random.Generator, p: int = 250_000, effects: int = 30) -> Cohort:
+    """Very wide, in float32, with a few strong effects and an event in most subjects."""
+    X = rng.standard_normal((n, p), np.float32)
+    wait = rng.exponential(size=n) / np.exp(X[:, :effects] @ rng.choice([-0.35, 0.35], effects))
+    end = rng.exponential(np.quantile(wait, 0.8), n)
+    return Cohort(X, wait <= end, np.minimum(wait, end))
+
+
+WIDE = {"2,000 x 250,000": (transcripts, 2000)}
 COHORTS = {"genotypes": (genotypes, 50_000), "proteins": (proteins, 50_000), "codes": (codes, 200_000)}
 
 

@@ -1,102 +1,58 @@
-"""Count what a fit asks of a GPU: launches, and bytes each way. It runs on the CPU, by the route that a GPU takes."""
+"""Project a GPU's times for `fit_cv`. It runs on the CPU by a GPU's route, and `metering.py` prices what it does."""
 
-import ctypes
-import sys
-import time
-from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
-from typing import Any
+import argparse
 
 import numpy as np
 import torch
-from large_cohorts import COHORTS
+from large_cohorts import COHORTS, WIDE, Cohort
+from metering import Meter, host_seconds
 from timing import once
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_tlamm as tl
 from torch_tlamm import _devices
 
-LAUNCH_SECONDS = 1e-5
-MEMORY_BYTES_A_SECOND = 1.555e12  # an A100 40 GB's, by its data sheet
-BUS_BYTES_A_SECOND = 2.5e10  # about what PCIe 4.0 x16 delivers
-M_TRIM_THRESHOLD = -1  # glibc's names for two settings of malloc
-M_MMAP_MAX = -4
+SIMULATED = {"300 x 2,400": (300, 2400), "500 x 20,000": (500, 20_000), "2,000 x 5,000": (2000, 5000)}
 
 
-class Meter(TorchDispatchMode):
-    """Every array that becomes a tensor goes up, and every tensor that becomes an array comes down."""
+def project(name: str, cohort: Cohort, penalty: str) -> None:
+    """Print the counts and the projected time, beside the measured time on the CPU's own route."""
+    X = torch.from_numpy(cohort.X)
+    models = []
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.launches = self.read = self.moved = 0
-        self.seconds = 0.0
+    def job() -> None:
+        models.append(tl.fit_cv(X, tl.Outcome(cohort.event, cohort.time), penalty=penalty, progress=False))
 
-    def __enter__(self) -> "Meter":
-        self.plain = torch.from_numpy, torch.Tensor.numpy
-        torch.from_numpy, torch.Tensor.numpy = map(self.counting, self.plain)
-        return super().__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        torch.from_numpy, torch.Tensor.numpy = self.plain
-        super().__exit__(*error)
-
-    def counting(self, convert: Callable[..., Any]) -> Callable[..., Any]:
-        def call(values: Any, **options: Any) -> Any:
-            self.moved += values.nbytes
-            return convert(values, **options)
-
-        return call
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        began = time.perf_counter()
-        result = operation(*args, **(kwargs or {}))
-        self.seconds += time.perf_counter() - began
-        if not operation.is_view:
-            self.launches += 1
-            touched = [result] if "index" in operation.__name__ else [*args, result]
-            self.read += sum(each.nbytes for each in touched if isinstance(each, torch.Tensor))
-        return result
+    _devices.AS_DEVICE = False
+    cpu = min(once(job) for _ in range(2))  # the first may compile
+    _devices.AS_DEVICE = True
+    meter = Meter()
+    meter.run(job)
+    gap = float((models[0].coef - models[-1].coef).abs().max())
+    host = host_seconds(meter, job)
+    counts = f"{meter.launches:,} | {meter.waits:,} | {meter.device_seconds:.2f} | {host:.2f} | {cpu:.2f}"
+    print(f"| {name} | {penalty} | {counts} | {cpu / (host + meter.device_seconds):.1f} | {gap:.0e} |", flush=True)
 
 
-def project(name: str, job: Callable[[], object], warm_up: Callable[[], object]) -> None:
-    """Print the job's counts and its projected time, beside its measured time on the CPU's own route."""
-    seconds = []
-    for as_device in (False, True):
-        _devices.AS_DEVICE = as_device
-        with Meter() if as_device else nullcontext():  # whose first use imports much of torch
-            warm_up()
-        meter = Meter()
-        with meter if as_device else nullcontext():
-            seconds.append(once(job))
-    cpu = seconds[0]
-    host = seconds[1] - meter.seconds
-    device = meter.launches * LAUNCH_SECONDS + meter.read / MEMORY_BYTES_A_SECOND + meter.moved / BUS_BYTES_A_SECOND
-    counts = f"{meter.launches:,} | {meter.read / 1e9:,.1f} | {meter.moved / 1e9:.2f}"
-    print(f"| {name} | {counts} | {device:.2f} | {host:.2f} | {cpu:.2f} | {cpu / (host + device):.1f} |", flush=True)
-
-
-def keep_freed_memory() -> None:
-    """As a GPU's allocator does. Handing the device's large tensors back to Linux would count as the host's time."""
-    libc = ctypes.CDLL(None)
-    libc.mallopt(M_MMAP_MAX, 0)
-    libc.mallopt(M_TRIM_THRESHOLD, -1)
+def draw(name: str) -> Cohort:
+    if name in SIMULATED:
+        X, outcome, _ = tl.data.simulate(*SIMULATED[name], seed=2027)
+        return Cohort(X.float().numpy(), outcome.event.numpy(), outcome.time.numpy())
+    make, n = (COHORTS | WIDE)[name]
+    return make(n, np.random.default_rng(2027))
 
 
 def main() -> None:
-    keep_freed_memory()
-    print(
-        "| default `fit_cv` on | launches | GB touched | GB over the bus | device s | host s | CPU alone s | speed-up |"
-    )
-    print("| --- " * 8 + "|")
-    X, outcome, _ = tl.data.simulate(500, 20_000, seed=2027)
-    job = partial(tl.fit_cv, X.float(), outcome)
-    project("500 x 20,000", job, job)
-    for name in sys.argv[1:] or ("proteins", "genotypes"):
-        draw, n = COHORTS[name]
-        cohort = draw(n, np.random.default_rng(2027))
-        X, outcome = torch.from_numpy(cohort.X), tl.Outcome(cohort.event, cohort.time)
-        project(name, partial(tl.fit_cv, X, outcome), partial(tl.fit_cv, X[: n // 5].clone(), outcome[: n // 5]))
+    names = [*SIMULATED, *WIDE, "proteins", "genotypes"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cohorts", nargs="+", choices=names, default=names)
+    parser.add_argument("--penalties", nargs="+", default=["lasso", "mcp"])
+    args = parser.parse_args()
+    print("| `fit_cv` on | penalty | launches | waits | device s | host s | CPU alone s | speed-up | largest gap |")
+    print("| --- " * 9 + "|")
+    for name in args.cohorts:
+        cohort = draw(name)
+        for penalty in args.penalties:
+            project(name, cohort, penalty)
 
 
 if __name__ == "__main__":

@@ -134,9 +134,16 @@ def full_cohort(n=150, p=40, seed=0):
 
 def solve_jointly(monkeypatch):
     """Small cohorts then take the route of large ones: one store of columns, and one model of the curvature."""
-    for name in ("MOST_COPIED", "LEAST_JOINT_ROWS", "LEAST_JOINT_NONZEROS", "LEAST_JOINT_WORK"):
-        monkeypatch.setattr(f"torch_tlamm._solver.path.pool.{name}", 0)
-    monkeypatch.setattr("torch_tlamm._solver.engines.pooled._FEW", 0)
+    for name in ("MOST_COPIED", "LEAST_SHARING_ROWS", "LEAST_JOINT_NONZEROS", "LEAST_JOINT_WORK", "MOST_FOR_OWN_REFIT"):
+        monkeypatch.setattr(f"torch_tlamm._solver.engines.choose.{name}", 0)
+
+
+def solve_on_device(monkeypatch, shares_hessian=False):
+    """Small cohorts then take the route of large ones on a GPU: all folds, gammas and lams in one batch."""
+    monkeypatch.setattr("torch_tlamm._devices.AS_DEVICE", True)
+    monkeypatch.setattr("torch_tlamm._solver.engines.choose.LEAST_DEVICE_ROWS", 0)
+    if shares_hessian:
+        monkeypatch.setattr("torch_tlamm._solver.engines.batched.engine.LEAST_SHARING_ROWS", 0)
 
 
 def write_bed(stem, calls, **properties):

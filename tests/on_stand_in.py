@@ -51,13 +51,16 @@ def large_working_sets():
     calls = np.random.default_rng(0).binomial(2, 0.3, (len(X), 30)).astype(float)
     calls[3, 4] = np.nan
     genotypes = tl.Genotypes(naive.write_bed("cohort", calls), covariates=X[:, :2])
-    with pytest.MonkeyPatch.context() as patch:
-        naive.solve_jointly(patch)
-        for features in (SINGLE, genotypes):
-            expected = tl.fit_cv(features, OUTCOME, 3, lams=[0.1, 0.02], penalty="lasso")
-            model = tl.fit_cv(features, OUTCOME, 3, lams=[0.1, 0.02], penalty="lasso", device=DEVICE)
-            torch.testing.assert_close(model.coef.cpu(), expected.coef.float(), atol=5e-4, rtol=0)
-            assert len(model.summary(refit=True)) == len(expected.support)
+    routes = (naive.solve_jointly, naive.solve_on_device, lambda patch: naive.solve_on_device(patch, True))
+    cases = ((SINGLE, {"feature_groups": np.arange(40) // 2, "gammas": [10, 40]}), (genotypes, {"penalty": "lasso"}))
+    for features, options in cases:
+        expected = tl.fit_cv(features, OUTCOME, 3, lams=[0.1, 0.04], **options)
+        for choose in routes:
+            with pytest.MonkeyPatch.context() as patch:
+                choose(patch)
+                model = tl.fit_cv(features, OUTCOME, 3, lams=[0.1, 0.04], device=DEVICE, **options)
+                torch.testing.assert_close(model.coef.cpu(), expected.coef.float(), atol=5e-4, rtol=0)
+                assert len(model.summary(refit=True)) == len(expected.support)
 
 
 def loss_and_metrics():
@@ -138,14 +141,22 @@ def lightning():
     assert all(each.is_floating_point() for each in module.buffers())  # or a GPU could not average the weights
 
 
-def host_tensors_avoid_nccl():
+def two_ranks():
+    """Lightning moves a module to the host when training ends, and leaves the group open."""
+    loader = DataLoader(TensorDataset(SINGLE, OUTCOME.event, OUTCOME.time), 100)
+    module = CoxModule(4, encoder=MLP([40, 4]), size=2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_ranks, "world_size", lambda: 2)
-        patch.setattr(_ranks, "gather_objects", lambda item: [item, 3 * item])
-        patch.setattr(_ranks.dist, "get_backend", lambda: "nccl")
-        patch.setattr(_ranks.dist, "get_rank", lambda: 0)
-        assert _ranks.average_(torch.ones(2)).tolist() == [2, 2]
-        assert _ranks.GatherRows.apply(torch.ones(1), [1, 1]).tolist() == [1, 3]
+        patch.setattr(_ranks, "dist", METER.Nccl())
+        for values in (torch.ones(2), THERE.new_ones(2)):
+            assert _ranks.average_(values).tolist() == [1, 1]
+            assert _ranks.GatherRows.apply(values, [2, 2]).tolist() == [1] * 4
+        trainer = pl.Trainer(**QUIET | {"max_epochs": 1})
+        trainer.strategy.world_size = 2
+        before = METER.Nccl.calls
+        trainer.fit(module, loader, loader)
+        assert METER.Nccl.calls > before
+        module.cpu().fit_baseline(loader, loader)
+        assert module.to_model().predict_survival(torch.zeros(1, 4), [0.5]).isfinite().all()
 
 
 it_is_strict()
@@ -155,7 +166,7 @@ lightning()
 if IS_CUDA:
     x_is_sent_once_if_it_fits()
     a_step_with_history_seldom_waits()
-    host_tensors_avoid_nccl()
+    two_ranks()
 else:
     fits()
     loss_and_metrics()

@@ -21,7 +21,45 @@ HAS_FLOAT64 = os.environ.get("STAND_IN") == "cuda"
 WAITING = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 
 
+class Nccl:
+    """Stands for `torch.distributed`, with a second rank that holds the same values. It takes no host tensors."""
+
+    calls = 0
+
+    def is_available(self):
+        return True
+
+    is_initialized = is_available
+
+    def get_backend(self):
+        return "nccl"
+
+    def get_world_size(self, group=None):
+        return 2
+
+    def get_rank(self, group=None):
+        return 0
+
+    def all_gather_object(self, items, item, group=None):
+        Nccl.calls += 1
+        items[:] = [item] * 2
+
+    def all_gather(self, parts, values):
+        for part in parts:
+            part.copy_(self._accepted(values))
+
+    def all_reduce(self, values):
+        self._accepted(values).mul_(2)
+
+    def _accepted(self, values):
+        Nccl.calls += 1
+        if not isinstance(values, OnDevice):
+            raise RuntimeError("The stand-in device's collectives take no host tensors.")
+        return values
+
+
 class Backend(_DummyBackendModule):
+    Nccl = Nccl
     operations = waits = bytes_sent = 0
 
     def get_amp_supported_dtype(self):
@@ -105,7 +143,8 @@ def run(operation, *args, **kwargs):
 
 
 LIBRARY = torch.library.Library("aten", "IMPL")
-for each in (aten.empty.memory_format, aten.empty_strided.default, aten._copy_from.default, aten.arange.default):
+FACTORIES = (aten.empty.memory_format, aten.empty_strided.default, aten.arange.default, aten.eye.default)
+for each in (*FACTORIES, aten._copy_from.default):
     LIBRARY.impl(each, lambda *args, operation=each, **kwargs: run(operation, *args, **kwargs), "PrivateUse1")
 
 

@@ -21,9 +21,14 @@ def kernels_allowed() -> bool:
     return KERNELS
 
 
+def is_cpu(device: torch.device) -> bool:
+    """Whether it is the CPU, and does not stand in for a GPU."""
+    return not AS_DEVICE and (device == CPU or device.type == "cpu")  # the first test is the quick one
+
+
 def on_host(device: torch.device) -> bool:
     """Whether the kernels read this device's tensors where they lie."""
-    return KERNELS and not AS_DEVICE and (device == CPU or device.type == "cpu")  # the first test is the quick one
+    return KERNELS and is_cpu(device)
 
 
 def usable(device: torch.device | str) -> torch.device:

@@ -14,7 +14,7 @@ from training import QUIET, callbacks
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm._solver.engines import tensor
+from torch_tlamm._solver.engines.batched import steps
 from torch_tlamm.lightning import CoxModule, SurvivalDataModule
 
 X, OUTCOME = naive.full_cohort()
@@ -118,8 +118,8 @@ def test_the_optimizer_waits_once_a_trial_and_once_a_step(torch_path, monkeypatc
 
 def test_the_torch_engine_waits_less_than_once_a_trial(torch_path, monkeypatch):
     trials = []
-    trial = tensor.lamm_trial
-    monkeypatch.setattr(tensor, "lamm_trial", lambda batch: trials.append(trial(batch)))
+    trial = steps.lamm_trial
+    monkeypatch.setattr(steps, "lamm_trial", lambda *given: trials.append(1) or trial(*given))
     with Watch(monkeypatch) as watch:
         path = tl.fit_path(SINGLE, OUTCOME, n_lams=20, lam_min_ratio=0.3)
     assert len(path) == 20
@@ -164,6 +164,17 @@ def test_tf32_changes_no_result_and_is_left_as_it_was(fit, engine, allow_tf32):
         assert not torch.equal(SINGLE.T @ torch.eye(len(X)), SINGLE.T)
         assert torch.equal(fit(SINGLE).coef, expected)
     assert torch.get_float32_matmul_precision() == "high"
+
+
+@pytest.mark.parametrize("shares_hessian", [False, True])
+def test_tf32_changes_nothing_in_a_batch(shares_hessian, allow_tf32, monkeypatch):
+    naive.solve_on_device(monkeypatch, shares_hessian)
+    expected = FITS["cv"](SINGLE)
+    allow_tf32()
+    with Tf32():
+        model = FITS["cv"](SINGLE)
+    assert torch.equal(model.coef, expected.coef)
+    np.testing.assert_array_equal(model.cv.scores, expected.cv.scores)
 
 
 def test_a_wide_fit_takes_few_launches_and_gives_the_kernels_model(monkeypatch):

@@ -13,6 +13,8 @@ import torch_tlamm as tl
 ENGINES = {
     "kernels": lambda patch: None,
     "joint": naive.solve_jointly,
+    "device": naive.solve_on_device,
+    "device with a shared Hessian": lambda patch: naive.solve_on_device(patch, shares_hessian=True),
     "torch": lambda patch: patch.setattr("torch_tlamm._devices.KERNELS", False),
 }
 

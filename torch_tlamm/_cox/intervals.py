@@ -4,7 +4,9 @@ With A[e, i] = 1 where row i is at risk for event e, `covering` is log(A exp(x))
 the last axis. A difference of running sums would be shorter, but cancels when a large term leaves the risk set.
 """
 
-from typing import Any, Protocol
+import copy
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,14 +15,20 @@ from torch import Tensor
 from .._inputs.checks import Array, to_tensor
 from .risk_sets import RiskSets
 
-_LOG_ZERO = -1e30  # finite, so that differences of two are not NaN
+LOG_ZERO = -1e30  # finite, so that differences of two are not NaN
 _FINE_LEVELS = 5
 
 
-class Intervals(Protocol):
+class Intervals(ABC):
+    @abstractmethod
     def covering(self, by_row: Tensor) -> Tensor: ...
 
+    @abstractmethod
     def within(self, by_event: Tensor) -> Tensor: ...
+
+    def of_folds(self, index: Tensor) -> "Intervals":
+        """Return the sums for these rows of its weights, if it has any."""
+        return self
 
 
 def make_intervals(sets: RiskSets, device: torch.device, dtype: torch.dtype) -> Intervals:
@@ -35,7 +43,7 @@ def _runs(first: Array, stop: Array, n_events: int, device: torch.device) -> Int
     return _Blocked(first.astype(np.int64), stop.astype(np.int64) - 1, n_events, device, fine=True)
 
 
-class _WithLingering:
+class _WithLingering(Intervals):
     """The ordinary runs, plus the weighted ones of the rows with a competing event."""
 
     def __init__(self, sets: RiskSets, device: torch.device, dtype: torch.dtype) -> None:
@@ -45,14 +53,20 @@ class _WithLingering:
         self.n_rows = len(sets.rows)
         self.ordinary = _runs(sets.first[at_risk], sets.stop[at_risk], n_events, device)
         shift = n_events * sets.censoring_group.astype(np.int64) if len(sets.censoring_group) else 0
-        self.n_groups = len(sets.observed) // n_events  # each has a copy of the events
+        self.n_groups = sets.observed.shape[-1] // n_events  # each has a copy of the events
         self.later = _Blocked(
-            shift + sets.origin[last].astype(np.int64), shift + last, len(sets.observed), device, fine=True
+            shift + sets.origin[last].astype(np.int64), shift + last, n_events * self.n_groups, device, fine=True
         )
         self.at_risk = to_tensor(at_risk, device)
         self.lingering = to_tensor(sets.lingering, device)
         self.log_inverse = to_tensor(np.log(sets.inverse), device, dtype)
         self.log_observed = to_tensor(np.log(sets.observed), device, dtype)
+
+    def of_folds(self, index: Tensor) -> Intervals:
+        chosen = copy.copy(self)
+        chosen.log_inverse = self.log_inverse[index]
+        chosen.log_observed = self.log_observed[index]
+        return chosen
 
     def covering(self, by_row: Tensor) -> Tensor:
         lingering = self.later.covering(by_row.index_select(-1, self.lingering) + self.log_inverse)
@@ -67,7 +81,7 @@ class _WithLingering:
         return log_scatter(pieces, torch.cat([self.at_risk, self.lingering]), self.n_rows)
 
 
-class _Nested:
+class _Nested(Intervals):
     """No row ever leaves, so each sum is one scan."""
 
     def __init__(self, first: Array, n_events: int, device: torch.device) -> None:
@@ -81,7 +95,7 @@ class _Nested:
         return by_event.flip(-1).logcumsumexp(-1).index_select(-1, self.from_end)
 
 
-class _Blocked:
+class _Blocked(Intervals):
     """Any runs. Each is the end of one aligned block, the start of another, and the whole blocks between.
 
     Block ends and starts are scans, one for each block width. Widths stop at 16 events, and the whole blocks between
@@ -122,7 +136,7 @@ class _Blocked:
         return total[..., : self.size]
 
     def within(self, by_event: Tensor) -> Tensor:
-        padded = torch.nn.functional.pad(by_event, (0, self.padded - self.size), value=_LOG_ZERO)
+        padded = torch.nn.functional.pad(by_event, (0, self.padded - self.size), value=LOG_ZERO)
         lanes = torch.stack([padded.flip(-1), padded], -2).unsqueeze(-3)
         table = self._scan(lanes.expand(*lanes.shape[:-3], len(self.widths), -1, -1)).flatten(-3)
         pieces = table.index_select(-1, self.mirror)
@@ -140,7 +154,7 @@ class _Blocked:
 
 def log_scatter(values: Tensor, index: Tensor, size: int) -> Tensor:
     """The log-sum-exp of the values that share each index."""
-    peak = values.new_full((*values.shape[:-1], size), _LOG_ZERO)
+    peak = values.new_full((*values.shape[:-1], size), LOG_ZERO)
     peak.scatter_reduce_(-1, index.expand_as(values), values.detach(), "amax")
     total = torch.zeros_like(peak).index_add(-1, index, (values - peak.index_select(-1, index)).exp())
     return peak + total.clamp(min=0.5).log()  # a filled slot holds at least 1

@@ -3,6 +3,8 @@
 `kernels.py` is the compiled twin for the CPU. Log-hazards lie along the last axis; leading axes are a batch.
 """
 
+import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from .._devices import CPU
 from .._inputs.checks import Array, to_numpy, to_tensor
-from .intervals import LogSum, log_scatter, make_intervals
+from .intervals import LOG_ZERO, LogSum, log_scatter, make_intervals
 from .outcome import Outcome, device_cache_of, risk_sets_of
 from .risk_sets import RiskSets
 
@@ -27,9 +29,13 @@ class Terms(NamedTuple):
 
 
 class Likelihood:
-    """Risk sets held on a device. No method waits for the device or branches on its data."""
+    """Risk sets held on a device. No method waits for the device or branches on its data.
 
-    def __init__(self, sets: RiskSets, n_rows: int, device: torch.device, dtype: torch.dtype) -> None:
+    Their weights may have a row for each fold. The log-hazards then have as many. `n_rows` is None where they come by
+    position, which the rows that are in no risk set may follow.
+    """
+
+    def __init__(self, sets: RiskSets, n_rows: int | None, device: torch.device, dtype: torch.dtype) -> None:
         self.n_rows = n_rows
         self.n_events = len(sets.events)
         self.intervals = make_intervals(sets, device, dtype)
@@ -39,11 +45,28 @@ class Likelihood:
         self.share, self.fraction, weight = (
             to_tensor(each, device, dtype) for each in (sets.share, sets.fraction, sets.weight)
         )
-        self.log_weight = weight.log()
-        self.event_weight = weight[self.events]
+        self.log_share = self.share.log().clamp(min=3 * LOG_ZERO)  # below a denominator that holds no row
+        self.log_weight = weight.log().clamp(min=LOG_ZERO)
+        self.event_weight = weight.index_select(-1, self.events)
+
+    @cached_property
+    def has_weight(self) -> Tensor:
+        """By position."""
+        return self.log_weight > LOG_ZERO / 2
+
+    def of_folds(self, index: Tensor) -> "Likelihood":
+        """Return the likelihood with these rows of its weights. One without such rows serves all folds."""
+        if self.share.ndim == 1:
+            return self
+        chosen = copy.copy(self)
+        vars(chosen).pop("has_weight", None)
+        for name in ("share", "fraction", "log_share", "log_weight", "event_weight"):
+            setattr(chosen, name, getattr(self, name)[index])
+        chosen.intervals = self.intervals.of_folds(index)
+        return chosen
 
     def terms(self, log_hazard: Tensor) -> Terms:
-        eta = log_hazard.index_select(-1, self.rows)
+        eta = self._by_position(log_hazard)
         shift = eta.detach().mean(-1, keepdim=True)
         eta = eta - shift
         log_risk = eta + self.log_weight
@@ -53,22 +76,39 @@ class Likelihood:
 
     def gradient(self, terms: Terms) -> Tensor:
         """By row: expected minus observed events."""
-        observed = self.event_weight.expand_as(terms.log_total)
-        residual = self.expected(terms).index_add(-1, self.events, -observed)
+        residual = self._less_observed(self.expected(terms))
+        if self.n_rows is None:
+            return residual
         return residual.new_zeros((*residual.shape[:-1], self.n_rows)).index_add(-1, self.rows, residual)
+
+    def residuals(self, eta: Tensor) -> Tensor:
+        """Return `gradient` without the value and its launches, for log-hazards by position that lie about 0."""
+        log_risk = eta + self.log_weight
+        return self._less_observed(self._expected(log_risk, *self._denominators(log_risk)))
 
     def hessian(self, terms: Terms, columns: Tensor) -> Tensor:
         """(..., k, k), for the coefficients of (k, n) or (..., k, n) columns."""
-        columns = columns.index_select(-1, self.rows)
+        columns = self._by_position(columns)
         columns = columns - columns.mean(-1, keepdim=True)
         means = self.risk_set_means(terms, columns)
-        return (columns * self.expected(terms).unsqueeze(-2)) @ columns.mT - (means * self.share) @ means.mT
+        second_moments = (columns * self.expected(terms).unsqueeze(-2)) @ columns.mT
+        return second_moments - (means * self.share.unsqueeze(-2)) @ means.mT
 
     def risk_set_means(self, terms: Terms, columns: Tensor) -> Tensor:
         """(..., k, events), for columns by position."""
         lift = 2 * columns.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(columns.dtype).tiny)
-        log_sums = self._denominators(terms.log_risk.unsqueeze(-2) + (columns / lift).log1p())[1]
+        lifted = terms.log_risk.unsqueeze(-2) + (columns / lift).log1p()
+        log_sums = self._denominators(lifted.movedim(-2, 0))[1].movedim(0, -2)  # the folds' axis must come last
         return (log_sums - terms.log_denominator.unsqueeze(-2)).expm1() * lift
+
+    def _by_position(self, values: Tensor) -> Tensor:
+        if self.n_rows is None:
+            return values[..., : len(self.rows)]
+        return values.index_select(-1, self.rows)
+
+    def _less_observed(self, expected: Tensor) -> Tensor:
+        observed = self.event_weight.expand(*expected.shape[:-1], self.n_events)
+        return expected.index_add(-1, self.events, observed, alpha=-1)
 
     def _denominators(self, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         log_total = LogSum.apply(log_risk, self.intervals, False)
@@ -80,18 +120,22 @@ class Likelihood:
 
     def expected(self, terms: Terms, log_factor: Tensor | None = None) -> Tensor:
         """By position: the expected events, times the case weight. Each event's part may have a factor."""
-        log_jump = self.share.log() - terms.log_denominator
+        return self._expected(terms.log_risk, terms.log_total, terms.log_denominator, log_factor)
+
+    def _expected(
+        self, log_risk: Tensor, log_total: Tensor, log_denominator: Tensor, log_factor: Tensor | None = None
+    ) -> Tensor:
+        log_jump = self.log_share - log_denominator
         if log_factor is not None:
             log_jump = log_jump + log_factor
-        expected = (terms.log_risk + LogSum.apply(log_jump, self.intervals, True)).exp()
+        expected = (log_risk + LogSum.apply(log_jump, self.intervals, True)).exp()
         if not len(self.tied):
             return expected
-        total = terms.log_total.index_select(-1, self.tied)
+        total = log_total.index_select(-1, self.tied)
         spared = self.fraction * (log_jump.index_select(-1, self.tied) + total).exp()
         spared = torch.zeros_like(log_jump).index_add(-1, self.tied_group, spared).index_select(-1, self.tied_group)
-        return expected.index_add(
-            -1, self.tied_rows, -spared * (terms.log_risk.index_select(-1, self.tied_rows) - total).exp()
-        )
+        own_share = (log_risk.index_select(-1, self.tied_rows) - total).exp()
+        return expected.index_add(-1, self.tied_rows, spared * own_share, alpha=-1)
 
 
 def likelihood_of(outcome: Outcome, ties: str, device: torch.device, dtype: torch.dtype) -> Likelihood:
@@ -114,5 +158,4 @@ def hazard_jumps(sets: RiskSets, log_hazard: Array) -> Array:
 
 def likelihood_by_position(sets: RiskSets, device: torch.device, dtype: torch.dtype) -> Likelihood:
     """For log-hazards that are already in the order of the risk sets."""
-    size = len(sets.rows)
-    return Likelihood(sets._replace(rows=np.arange(size)), size, device, dtype)
+    return Likelihood(sets, None, device, dtype)

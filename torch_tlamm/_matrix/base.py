@@ -36,6 +36,7 @@ class Matrix(ABC):
     """X, read in blocks of columns and never changed. With shards, this rank's columns."""
 
     is_sparse = False
+    is_on_device = False  # whether torch does its passes and holds its store
     result_block = 1 << 18  # products held at once by each thread
     thread_safe = True  # whether several threads may copy columns at once
     home = torch.device("cpu")  # where X lies
@@ -136,6 +137,10 @@ class Matrix(ABC):
 
         with bar:
             return in_threads(work, blocks, worthwhile=shared)
+
+    def device_products(self, residual: torch.Tensor) -> torch.Tensor:
+        """Return `all_products` for residuals on the device, and leave them there. It needs `is_on_device`."""
+        raise NotImplementedError
 
     def all_products(self, residual: Array) -> Array:
         """`products` for all of this rank's columns, which may be none, in one pass."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._devices import has_float64, on_host, usable
+from .._devices import has_float64, is_cpu, on_host, usable
 from .._genotypes.genotypes import Genotypes, calls_of, covariates_of
 from .._inputs.coding import CodedTable, names_and_sources
 from .._inputs.features import as_values, compressed_columns, frame_names, is_frame, is_sparse
@@ -78,5 +78,5 @@ def _open_genotypes(genotypes: Genotypes, device: torch.device) -> Matrix:
 def _result_dtype(values: Any, device: torch.device) -> torch.dtype:
     """float64 stays where the device has it, narrower floats give float32, and integers follow the device."""
     real = values.is_floating_point() if isinstance(values, torch.Tensor) else values.dtype.kind == "f"
-    wide = values.dtype.itemsize >= 8 and has_float64(device) if real else device.type == "cpu"
+    wide = values.dtype.itemsize >= 8 and has_float64(device) if real else is_cpu(device)
     return torch.float64 if wide else torch.float32

@@ -7,7 +7,7 @@ import numpy as np
 from .._inputs.checks import Array
 from .._jit.compiler import int64, kernel
 from .._jit.simd import LANES, aligned_lines, at, lane, panel, zero_of
-from .._jit.threads import in_shares
+from .._jit.threads import in_shares, in_threads
 
 PANEL_ROWS = 1 << 13  # of a panel that stays in the second cache
 
@@ -25,11 +25,11 @@ def entries_of(matrix: Any) -> Entries:
     return Entries(matrix.data, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.indptr)
 
 
-def side_by_side(vectors: Array) -> Array:
+def side_by_side(vectors: Array, spare_rows: int = 0) -> Array:
     """(vectors, n) as panels, with zeros in the spare lanes."""
     vectors = np.ascontiguousarray(vectors)
     n = vectors.shape[1]
-    panels = aligned_lines(-(-len(vectors) // LANES), n * LANES)
+    panels = aligned_lines(-(-len(vectors) // LANES), (n + spare_rows) * LANES)
     in_shares(lambda rows: _interleave(vectors, rows.start, rows.stop, panels), n, n, worthwhile=n > 4 * PANEL_ROWS)
     return panels
 
@@ -44,6 +44,29 @@ def _interleave(vectors: Array, top: int, bottom: int, panels: Array) -> None:
             rows[i] = zero_of(rows)
             for b in range(count):
                 cells[i * LANES + b] = at(vectors, line * LANES + b, 0)[i]
+
+
+def sums_side_by_side(vectors: Array) -> Array:
+    """Return panels of n + 1 rows, in which each row holds the vectors' sums from there to their end."""
+    panels = side_by_side(vectors, spare_rows=1)
+    in_threads(lambda line: _sum_backwards(panels, line, vectors.shape[1]), range(len(panels)))
+    return panels
+
+
+@kernel()
+def _sum_backwards(panels: Array, line: int, n: int) -> None:
+    rows = panel(panels, line)
+    rows[n] = total = zero_of(rows)
+    for i in range(n - 1, -1, -1):
+        rows[i] = total = total + rows[i]
+
+
+@kernel()
+def sum_forwards(steps: Array, out: Array) -> None:
+    total = 0.0
+    for i in range(len(out)):
+        total += steps[i]
+        out[i] = total
 
 
 @kernel()

@@ -17,6 +17,7 @@ class StackedMatrix(Matrix):
         super().__init__((left.n_rows, left.width + right.width), right.device, right.dtype)
         self.left = left
         self.right = right
+        self.is_on_device = right.is_on_device
         self.thread_safe = right.thread_safe
         self.threaded = right.threaded
         self.result_block = right.result_block
@@ -27,6 +28,10 @@ class StackedMatrix(Matrix):
 
     def products(self, residual: Array) -> Reader:
         return self._joined(self.left.products(residual), self.right.products(residual))
+
+    def device_products(self, residual: torch.Tensor) -> torch.Tensor:
+        self.passes += 1
+        return torch.cat([self.left.device_products(residual), self.right.device_products(residual)], 1)
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         out = np.empty((len(residual), len(index)))

@@ -24,8 +24,8 @@ _GOOD_PIVOT = 4.0  # standard deviations from the mean, within which a variance 
 
 
 class StreamedMatrix(Matrix):
+    is_on_device = True
     thread_safe = False  # a device's current stream is the calling thread's
-    result_block = 1 << 21  # few waits for the device matter more than the host's cache
 
     def __init__(self, values: Tensor | Array, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(tuple(values.shape), device, dtype)
@@ -58,16 +58,19 @@ class StreamedMatrix(Matrix):
 
     def products(self, residual: Array) -> Reader:
         weights = to_tensor(residual, self.device, self.dtype)
+        return lambda block: to_numpy(self._block_products(weights, block))
 
-        def read(block: slice) -> Array:
-            x = self.block(block)
-            with full_precision(self.device):
-                if not self.off_centre[block].any():
-                    return to_numpy(_column_sums(weights, x))
-                parts = [_column_sums(weights, self._centred(piece)) for piece in self._pieces(x)]
-                return to_numpy(torch.cat(parts, 1))
+    def device_products(self, residual: Tensor) -> Tensor:
+        self.passes += 1
+        parts = [self._block_products(residual, block) for block in self.blocks_to_send()]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-        return read
+    def _block_products(self, weights: Tensor, block: slice) -> Tensor:
+        x = self.block(block)
+        with full_precision(self.device):
+            if not self.off_centre[block].any():
+                return _column_sums(weights, x)
+            return torch.cat([_column_sums(weights, self._centred(piece)) for piece in self._pieces(x)], 1)
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         if not isinstance(self.values, Tensor) or self.values.device != self.device:

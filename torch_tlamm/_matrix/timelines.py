@@ -6,7 +6,9 @@ import torch
 from .._inputs.checks import Array, to_tensor
 from .._inputs.timelines import Timelines
 from .base import Matrix, Reader
-from .stores.runs import RunStore, changes_of, running_sums
+from .sparse_kernels import sums_side_by_side
+from .stores.compressed import CompressedStore
+from .stores.runs import RunStore, changes_of
 
 _ROUND_OFF = 1e-12  # of a variance taken from running sums, relative to the column's largest square
 
@@ -20,34 +22,35 @@ class TimelineMatrix(Matrix):
         runs = timelines.runs
         self.runs = runs._replace(value=runs.value - timelines.elsewhere[runs.column])
         self.elements = 8 * len(runs.value)  # a run costs about as much as eight dense entries
-        self.changes = changes_of(self.runs, self.n_rows)
+        self.changes = CompressedStore.of_all(changes_of(self.runs, self.n_rows))
 
     def moments(self, mass: Array, residual: Array) -> Reader:
-        masses = running_sums(mass)
-        residuals = running_sums(residual)
+        masses = sums_side_by_side(mass)
+        residuals = sums_side_by_side(residual)
 
         def read(block: slice) -> Array:
-            runs = self.runs.take(np.arange(block.start, block.stop))
-            changes = self.changes[block]
-            first = (changes @ masses).T
-            second = (changes_of(runs, self.n_rows, 2) @ masses).T
-            largest = np.zeros(block.stop - block.start)
+            index = np.arange(block.start, block.stop)
+            runs = self.runs.take(index)
+            squares = CompressedStore.of_all(changes_of(runs, self.n_rows, 2))
+            first = self.changes.panel_products(index, masses, len(mass))
+            variance = squares.panel_products(index - block.start, masses, len(mass)) - first**2
+            largest = np.zeros(len(index))
             np.maximum.at(largest, runs.column, runs.value**2)
-            variance = second - first**2
             varies = variance > _ROUND_OFF * largest
             mean = self.timelines.elsewhere[block] + first
-            return np.array([mean, 0 * mean, variance * varies, (changes @ residuals).T * varies])
+            products = self.changes.panel_products(index, residuals, len(residual))
+            return np.array([mean, 0 * mean, variance * varies, products * varies])
 
         return read
 
     def products(self, residual: Array) -> Reader:
-        sums = running_sums(residual)
-        return lambda block: (self.changes[block] @ sums).T
+        sums = sums_side_by_side(residual)
+        return lambda block: self.changes.panel_products(np.arange(block.start, block.stop), sums, len(residual))
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
         by_row = np.zeros((len(residual), self.n_rows))
         by_row[:, rows] = residual
-        return (self.changes[index] @ running_sums(by_row)).T
+        return self.changes.panel_products(index, sums_side_by_side(by_row), len(residual))
 
     def columns(self, index: Array) -> Array:
         return self.timelines.runs.take(index).dense(self.n_rows, self.timelines.elsewhere[index])

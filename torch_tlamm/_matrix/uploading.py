@@ -9,7 +9,12 @@ _RESIDENT_SHARE = 0.4  # of the device's free memory that X may take. The workin
 
 
 def fits_on(device: torch.device, n_bytes: int) -> bool:
-    return device.type != "cpu" and n_bytes <= _RESIDENT_SHARE * free_memory(device)
+    """Return whether to copy so much from the host to a device."""
+    return device.type != "cpu" and has_room_on(device, n_bytes)
+
+
+def has_room_on(device: torch.device, n_bytes: int) -> bool:
+    return n_bytes <= _RESIDENT_SHARE * free_memory(device)
 
 
 class Uploader:

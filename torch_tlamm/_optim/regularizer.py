@@ -1,6 +1,6 @@
 """A penalty at given strengths, on tensors whose last axis holds the coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +8,11 @@ from torch import Tensor
 from .._penalty.base import Penalty, is_flat
 from .._penalty.groups import direction, shrinkage
 from . import lamm
+
+
+def group_norms(values: Tensor, groups: Tensor) -> Tensor:
+    """Return the norm of each value's group, along the last axis. The codes are below the number of values."""
+    return torch.zeros_like(values).index_add(-1, groups, values.square()).index_select(-1, groups).sqrt()
 
 
 @dataclass(frozen=True)
@@ -20,14 +25,17 @@ class Regularizer:
     groups: Tensor | None = None  # a code for each coefficient, below their number
 
     @property
-    def _has_ridge(self) -> bool:
+    def has_ridge(self) -> bool:
         return isinstance(self.ridge, Tensor) or self.ridge != 0
+
+    def rows(self, index: Tensor) -> "Regularizer":
+        """Return that of some fits, where the strengths have a row for each."""
+        l1, ridge = (each[index] if isinstance(each, Tensor) else each for each in (self.l1, self.ridge))
+        return replace(self, penalty=self.penalty.rows(index), l1=l1, ridge=ridge)
 
     def size(self, coef: Tensor) -> Tensor:
         """For each coefficient, what the penalty is a function of: its group's norm."""
-        if self.groups is None:
-            return coef.abs()
-        return torch.zeros_like(coef).index_add(-1, self.groups, coef.square()).index_select(-1, self.groups).sqrt()
+        return coef.abs() if self.groups is None else group_norms(coef, self.groups)
 
     def direction(self, coef: Tensor) -> Tensor:
         return coef.sign() if self.groups is None else direction(coef, self.size(coef))
@@ -35,25 +43,34 @@ class Regularizer:
     def l1_part(self, coef: Tensor) -> Tensor:
         return self._total(self.l1 * self.size(coef), coef)
 
+    def l1_rise(self, old: Tensor, new: Tensor) -> Tensor:
+        """Return the change in `l1_part`, with the digits that a difference of two would lose."""
+        if self.groups is None:
+            return (self.l1 * (new.abs() - old.abs())).sum(-1)
+        return (self.l1 * (new - old) * direction(new + old, self.size(new) + self.size(old))).sum(-1)
+
     def smooth_part(self, coef: Tensor) -> Tensor:
         if self.penalty.concavity:
             size = self.size(coef)
             total = self._total(self.penalty.value_at(size, self.l1) - self.l1 * size, coef)
         else:
             total = coef[..., :0].sum(-1)
-        return total + (self.ridge * coef * coef).sum(-1) / 2 if self._has_ridge else total
+        return total + (self.ridge * coef * coef).sum(-1) / 2 if self.has_ridge else total
 
     def smooth_gradient(self, coef: Tensor) -> Tensor:
         if not self.penalty.concavity:
             return self.ridge * coef
         concave = (self.penalty.slope_at(self.size(coef), self.l1) - self.l1) * self.direction(coef)
-        return concave + self.ridge * coef if self._has_ridge else concave
+        return concave + self.ridge * coef if self.has_ridge else concave
 
     def propose(self, coef: Tensor, gradient: Tensor, phi: Tensor | float) -> Tensor:
+        return self.shrink(coef - gradient / phi, self.l1 / phi)
+
+    def shrink(self, values: Tensor, thresholds: Tensor | float) -> Tensor:
+        """Return the soft threshold of each value, or of each group's norm."""
         if self.groups is None:
-            return lamm.propose(coef, gradient, self.l1, phi)
-        moved = coef - gradient / phi
-        return moved * shrinkage(self.size(moved), self.l1 / phi)
+            return values - values.clamp(-thresholds, thresholds)  # type: ignore[arg-type]
+        return values * shrinkage(self.size(values), thresholds)
 
     def violation(self, coef: Tensor, gradient: Tensor) -> Tensor:
         if self.groups is None:

@@ -27,7 +27,8 @@ class Penalty:
     knee: ClassVar[float] = 0.0  # the slope is lam up to this many times lam
 
     def __init_subclass__(cls) -> None:
-        KINDS[cls.name] = cls
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
 
     @staticmethod
     def value(t: Number, lam: Number, gamma: float) -> Number:
@@ -53,6 +54,10 @@ class Penalty:
     def concavity(self) -> float:
         """The largest bend. Override this if that is not at the knee."""
         return 0.0 if self.gamma == math.inf else float(self.bend(self.knee, 1.0, self.gamma))
+
+    def rows(self, index: Number) -> "Penalty":
+        """Return the penalty of some fits of a batch. One gamma serves them all."""
+        return self
 
     def value_at(self, t: Number, lam: Number) -> Number:
         return self.value(t, maximum(lam, _LEAST_LAM), self.gamma) if self.concavity else lam * t

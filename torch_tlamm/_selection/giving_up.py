@@ -15,10 +15,11 @@ _DECLINE_LAMS = 4  # ...or when it has risen and fallen by a standard error, so 
 _DECLINE_FALL = 0.75  # ...and with lam down by this factor, whatever the grid's spacing
 _SUNK_LAMS = 8  # ...or so many lams past its best, when either score is below the null model's or...
 _SUNK = 0.1  # ...this far below its best
-_TRAILING_LAMS = 2  # ...or only so many lams past its best, when a smaller gamma's leads that by...
+_TRAILING_LAMS = 2  # ...or only so many past its best, or after a clear fall, when a smaller gamma's leads that by...
 _TRAILING = 3.0  # ...so many standard errors
 
-_MANY_ROWS = 4096  # With so many rows...
+_MANY_EVENTS = 500  # With so many events...
+_MANY_ROWS = 4096  # ...among so many rows...
 _MANY_EFFECTS = 100  # ...and so many non-zeros in the Lasso, curves are smooth, and one is given up...
 _SMOOTH_LAMS = 2  # ...so many lams past its best, or one if another gamma's best leads that...
 _CLEAR = 2.0  # ...where each difference is so many standard errors
@@ -29,6 +30,7 @@ _FALLING_STRIDE = 2  # ...and the least once the curve is past its best
 
 def score_and_give_up(board: Scoreboard, give_up: bool) -> None:
     """Score what all folds have solved, and end each gamma everywhere once it has ended anywhere."""
+    board.score_together()
     plans = [_score_curve(board, g, give_up) for g in range(len(board.filled))]
     for g, (end, horizon) in enumerate(board.whole.problem.matrix.agreed(plans)):
         for fold, solver in enumerate((board.whole, *board.parts), -1):
@@ -54,14 +56,15 @@ def _look_ahead(board: Scoreboard, g: int, end: int) -> tuple[int, int]:
     """Score the drafts too. One that overfits with some of the columns will do no better with all of them."""
     sums = board.sums[:, g, : board.filled[g]]
     for i in range(board.filled[g], end):
-        drafts = [part.paths[g].latest(i) for part in board.parts]
-        if any(draft is None for draft in drafts):
+        if (latest := board.latest(g, i)) is None:
             break
-        sums = np.column_stack([sums, board.held_out([draft for draft in drafts if draft])])
+        sums = np.column_stack([sums, board.held_out(latest)])
         if _is_hopeless(board, g, sums):
             best = sums[:, sums.sum(0).argmax()]
             contenders = [j for j in range(i) if operator.le(*board.lead(best, sums[:, j]))]
-            end = max(board.filled[g], max(contenders) + 1)
+            end = board.filled[g]
+            if not _trails_smaller_gamma(board, g, best):
+                end = max(end, max(contenders) + 1)
             return end, end
     seen = sums.shape[1]
     peak = int(sums.sum(0).argmax())
@@ -94,13 +97,14 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
     if board.scoring == "concordance":  # it is too rough a curve to trust an early dip
         return False
     drop, error = board.lead(sums[:, best], sums[:, last])
-    if _trails_smaller_gamma(board, g, sums[:, best]) and past >= _TRAILING_LAMS:
+    has_clearly_fallen = past > 0 and drop > _CLEAR * error
+    if (has_clearly_fallen or past >= _TRAILING_LAMS) and _trails_smaller_gamma(board, g, sums[:, best]):
         return True
     if _is_smooth(board, best):
         behind = any(operator.gt(*_clear_lead(board, rival, sums[:, best])) for rival in _tops(board, g))
         if _is_overtaken(board, g, sums):
             return True
-        if past >= (1 if behind else _SMOOTH_LAMS) and operator.gt(*_clear_lead(board, sums[:, best], sums[:, last])):
+        if past >= (1 if behind else _SMOOTH_LAMS) and has_clearly_fallen:
             return True
     well_past = past >= _DECLINE_LAMS and board.whole.lams[last] <= _DECLINE_FALL * board.whole.lams[best]
     found_signal = operator.gt(*board.lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
@@ -109,7 +113,8 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
 
 def _is_smooth(board: Scoreboard, best: int) -> bool:
     """Whether a curve is the sum of so many small effects that it neither dips nor leaps."""
-    is_large = board.whole.problem.matrix.n_rows >= _MANY_ROWS
+    problem = board.whole.problem
+    is_large = len(problem.sets.events) >= _MANY_EVENTS and problem.matrix.n_rows >= _MANY_ROWS
     return is_large and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
 
 

@@ -10,9 +10,11 @@ from .._inputs.checks import Array
 from .._jit.threads import in_threads
 from .._model import wild
 from .._solver.engines.base import Solution
+from .._solver.engines.choose import Route
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import log_hazards
 from ..metrics._concordance import count_pairs, pairs_of
+from .device_scores import held_out_on_device
 
 
 class Scoreboard:
@@ -29,6 +31,7 @@ class Scoreboard:
         self.filled = [0] * len(whole.paths)
         self.stops: list[str] = []
         self.failures: dict[int, str] = {}
+        self._known: dict[tuple[int, ...], tuple[Sequence[Solution], list[float]]] = {}
         self.is_training = np.array([part.problem.shares > 0 for part in parts])
         if scoring == "likelihood":
             weight = columns_of(outcome).weight
@@ -58,18 +61,45 @@ class Scoreboard:
         return lowest, highest
 
     def held_out(self, solutions: Sequence[Solution], scoring: str | None = None) -> list[float]:
-        """Each fold's sum, for a solution of each. One wild score would sink it, so those are tamed."""
+        """Return each fold's sum, for a solution of each."""
+        if scoring not in (None, self.scoring):
+            return self._score(solutions, scoring)
+        if _key(solutions) not in self._known:
+            self._known[_key(solutions)] = solutions, self._score(solutions, self.scoring)
+        return self._known[_key(solutions)][1]
+
+    def score_together(self) -> None:
+        """Score all that the folds have newly solved, in one batch. Only a device gains by that."""
+        if self.whole.set.route != Route.DEVICE or self.scoring != "likelihood":
+            return
+        cells = []
+        for g, path in enumerate(self.whole.paths):
+            for i in range(self.filled[g], path.end):
+                if (cell := self.latest(g, i)) is None:
+                    break
+                cells += [cell] * (_key(cell) not in self._known)
+        for cell, sums in zip(cells, held_out_on_device(self.whole, self.parts, cells) if cells else (), strict=True):
+            if not np.isnan(sums).any():
+                self._known[_key(cell)] = cell, sums.tolist()
+
+    def latest(self, g: int, i: int) -> list[Solution] | None:
+        """Return each fold's last converged attempt at a gamma and lam, if all have one."""
+        found = [part.paths[g].latest(i) for part in self.parts]
+        return None if None in found else [each for each in found if each]
+
+    def _score(self, solutions: Sequence[Solution], scoring: str) -> list[float]:
+        """Return each fold's sum. One wild score would sink it, so those are tamed."""
         etas = np.asarray(log_hazards([part.set for part in self.parts], [solution.coef for solution in solutions]))
         scores = etas - self.whole.problem.offset
         etas += wild.tamed(scores, *self._training_range(scores)) - scores
 
         def score(fold: int) -> float:
-            if (scoring or self.scoring) == "concordance":
+            if scoring == "concordance":
                 return count_pairs(etas[fold], self.held[fold])[0]
             training = solutions[fold].loss * self.parts[fold].problem.mass
             return training - self.whole.problem.engine.summed_loss(etas[fold])[0]
 
-        return in_threads(score, range(len(self.parts)), worthwhile=self.whole.set.is_joint)
+        return in_threads(score, range(len(self.parts)), worthwhile=self.whole.set.is_large)
 
     def lead(self, sums: Array, others: Array) -> tuple[float, float]:
         """One cell's score less another's, from their sums by fold, and the standard error of that."""
@@ -81,3 +111,8 @@ class Scoreboard:
         total = self.sizes.sum()
         deviations = sums - sums.sum(0) / total * self.sizes[:, None, None]
         return np.sqrt((deviations**2).sum(0) * folds / (folds - 1)) / total
+
+
+def _key(solutions: Sequence[Solution]) -> tuple[int, ...]:
+    """Return what tells these solutions from all others, for as long as they are held."""
+    return tuple(id(solution.coef) for solution in solutions)

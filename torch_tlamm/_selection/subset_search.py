@@ -137,7 +137,7 @@ class SubsetSearch:
 
     def _polished(self, candidate: Candidate) -> Candidate:
         """With the coefficients of a full refit, where the search has made do with less."""
-        if not self.set.is_joint or not candidate.chosen:
+        if not self.set.is_large or not candidate.chosen:
             return candidate
         coef = candidate.solution.coef.copy()
         subset = np.array(self.always + sorted(candidate.chosen), dtype=np.intp)

@@ -19,7 +19,7 @@ from .._penalty.base import Penalty
 from .._penalty.choose import make_penalty
 from .._penalty.groups import Groups
 from .engines.base import Engine
-from .engines.choose import choose_engine
+from .engines.choose import own_engine
 from .settings import column_settings
 
 MAX_ITER = 10_000
@@ -69,7 +69,7 @@ class Problem:
 
     @cached_property
     def engine(self) -> Engine:
-        return choose_engine(self.matrix, self.sets)
+        return own_engine(self.matrix, self.sets)
 
     @cached_property
     def host_likelihood(self) -> Likelihood:

@@ -28,7 +28,7 @@ _LONGEST_REACH = 4.0  # beyond it a quadratic says little about the likelihood
 
 
 @formula
-def deviance_left(loss: Number, saturated: float, null: float) -> Number:
+def deviance_left(loss: Number, saturated: Number, null: Number) -> Number:
     """As a share of the null model's."""
     return (loss - saturated) / (null - saturated)
 
@@ -54,7 +54,7 @@ def verdict(
     left: Number,
     farthest: Number,
     kkt: Number,
-    tol: float,
+    tol: Number,
     reach: Number,
     is_spent: Number,
 ) -> Number:

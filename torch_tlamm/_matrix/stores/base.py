@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import CPU
-from ..._inputs.checks import Array, to_numpy
+from ..._inputs.checks import Array, to_numpy, to_tensor
 from ..._memory import require_memory
 
 SMALLER_MODEL = "Select fewer features, with a larger lam or with max_features, or pass fewer columns or rows."
@@ -61,6 +61,10 @@ class ColumnStore(ABC):
     @abstractmethod
     def tile(self, slots: Array, rows: Array, scales: Array, factors: Array) -> Tensor:
         """`values` in float32 on the device, with each row times its factor."""
+
+    def centred(self, slots: Array, dtype: torch.dtype) -> Tensor:
+        """Return the (len(slots), n) columns on the device."""
+        return to_tensor(self.values(slots, np.arange(self.n_rows), np.ones(len(slots))), self.device, dtype)
 
     def gram(self, slots: Array, n_new: int, rows: Array, scales: Array, weights: Array) -> Array:
         """The weighted products over some rows of the last `n_new` scaled columns with all, in float32.

@@ -27,6 +27,14 @@ class CompressedStore(ColumnStore):
         self.source = source
         self.columns = source[:, :0]
 
+    @classmethod
+    def of_all(cls, source: Any) -> "CompressedStore":
+        """Return a store that holds every column in its own slot, with no copy and no centring."""
+        store = cls(source)
+        store.columns = source
+        store.centres = np.zeros(source.shape[1])
+        return store
+
     @property
     def bytes_a_column(self) -> float:
         return (self.source.data.nbytes + self.source.indices.nbytes) / self.source.shape[1]
@@ -44,17 +52,20 @@ class CompressedStore(ColumnStore):
         self.centres = self.centres[slots]
 
     def products(self, slots: Array, weights: Array, squared: bool = False) -> Array:
+        return self.panel_products(slots, kernels.side_by_side(weights), len(weights), squared)
+
+    def panel_products(self, slots: Array, panels: Array, count: int, squared: bool = False) -> Array:
+        """Return `products` for so many lines of weights that lie side by side."""
         entries = kernels.entries_of(self.columns)
-        panels = kernels.side_by_side(weights)
 
         def multiply(part: slice) -> Array:
             listed = slots[part]
-            out = np.empty((len(weights), len(listed)))
+            out = np.empty((count, len(listed)))
             kernels.products(entries, listed, self.centres[listed], 2.0 if squared else None, panels, out)
             return out
 
         parts = in_shares(multiply, len(slots), len(slots) // _SHARES, worthwhile=self.columns.nnz > _WORTH_THREADS)
-        return np.concatenate([np.empty((len(weights), 0)), *parts], axis=1)
+        return np.concatenate([np.empty((count, 0)), *parts], axis=1)
 
     def combine(self, slots: Array, coefs: Array) -> Array:
         out = np.empty((len(coefs), self.n_rows))

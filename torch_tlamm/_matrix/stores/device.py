@@ -88,13 +88,16 @@ class DeviceStore(ColumnStore):
         tile = torch.cat([x.index_select(1, chosen) for _, x in self._widened(slots)])
         return tile.mul_(self._tensor(scales)[:, None]).mul_(self._tensor(factors)).float()
 
+    def centred(self, slots: Array, dtype: torch.dtype) -> Tensor:
+        held, meanings = self._select(slots)
+        centres = to_tensor(self.centres[slots], self.device, dtype)[:, None]
+        return held - centres if meanings is None else unpacked(held, meanings - centres, self.n_rows)
+
     def _widened(self, slots: Array) -> Iterator[tuple[slice, Tensor]]:
         """The centred columns in pieces, each with its place among the slots."""
         step = max(_WIDENED // self.n_rows, 1)
         for part in (slice(begin, begin + step) for begin in range(0, len(slots), step)):
-            held, meanings = self._select(slots[part])
-            centres = self._tensor(self.centres[slots[part]])[:, None]
-            yield part, (held - centres if meanings is None else unpacked(held, meanings - centres, self.n_rows))
+            yield part, self.centred(slots[part], self.dtype)
 
     def _select(self, slots: Array) -> DeviceColumns:
         chosen = to_tensor(slots, self.device)

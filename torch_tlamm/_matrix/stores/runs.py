@@ -8,23 +8,22 @@ from torch import Tensor
 
 from ..._inputs.checks import Array, to_tensor
 from ..._inputs.timelines import Runs
+from ..._jit.threads import in_threads
+from .. import sparse_kernels as kernels
 from .base import ColumnStore
-
-
-def running_sums(weights: Array) -> Array:
-    """Return (rows + 1, lines): for (lines, rows) weights, the sum over all later rows and the row itself."""
-    sums = np.zeros((weights.shape[1] + 1, len(weights)))
-    np.cumsum(weights.T[::-1], axis=0, dtype=np.float64, out=sums[-2::-1])
-    return sums
+from .compressed import CompressedStore
 
 
 def changes_of(runs: Runs, n_rows: int, power: int = 1) -> Any:
-    """Return the sparse (columns, rows + 1) changes, from one row to the next, of the values to some power."""
+    """Return the changes from one row to the next of the values to some power, as compressed columns of n + 1 rows."""
     from scipy import sparse
 
     steps = np.column_stack([runs.value**power, -(runs.value**power)]).ravel()
     rows = np.column_stack([runs.begin, runs.end]).ravel()
-    return sparse.csr_matrix((steps, rows, 2 * runs.bounds), shape=(len(runs.bounds) - 1, n_rows + 1))
+    changes = sparse.csc_matrix((steps, rows, 2 * runs.bounds), shape=(n_rows + 1, len(runs.bounds) - 1))
+    changes.sum_duplicates()  # where one run ends, the next may begin
+    changes.eliminate_zeros()
+    return changes
 
 
 class RunStore(ColumnStore):
@@ -52,17 +51,19 @@ class RunStore(ColumnStore):
         vars(self).pop("_changes", None)
 
     @cached_property
-    def _changes(self) -> list[Any]:
+    def _changes(self) -> list[CompressedStore]:
         """Of the values, and of their squares."""
         runs = self.runs.take(self.index)
-        return [changes_of(runs, self.n_rows, power) for power in (1, 2)]
+        return [CompressedStore.of_all(changes_of(runs, self.n_rows, power)) for power in (1, 2)]
 
     def products(self, slots: Array, weights: Array, squared: bool = False) -> Array:
-        return (self._changes[squared][slots] @ running_sums(weights)).T
+        return self._changes[squared].panel_products(slots, kernels.sums_side_by_side(weights), len(weights))
 
     def combine(self, slots: Array, coefs: Array) -> Array:
-        steps = self._changes[False][slots].T @ coefs.T.astype(np.float64)
-        return np.cumsum(steps[:-1].T, axis=1, out=np.empty((len(coefs), self.n_rows)))
+        steps = self._changes[False].combine(slots, coefs)
+        out = np.empty((len(coefs), self.n_rows))
+        in_threads(lambda line: kernels.sum_forwards(steps[line], out[line]), range(len(out)))
+        return out
 
     def values(self, slots: Array, rows: Array, scales: Array) -> Array:
         order = rows.argsort(kind="stable")

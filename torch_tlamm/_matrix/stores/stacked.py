@@ -63,6 +63,12 @@ class StackedStore(ColumnStore):
             out.index_copy_(0, to_tensor(places, self.device), store.tile(inner, rows, scales[places], factors))
         return out
 
+    def centred(self, slots: Array, dtype: torch.dtype) -> Tensor:
+        out = torch.empty(len(slots), self.n_rows, device=self.device, dtype=dtype)
+        for store, places, inner in self._split(slots):
+            out.index_copy_(0, to_tensor(places, self.device), store.centred(inner, dtype))
+        return out
+
     def _split(self, slots: Array) -> Iterator[tuple[ColumnStore, Array, Array]]:
         """Each store that has some of the slots, where those lie among them, and its own slots for them."""
         for is_right, store in enumerate(self.stores):

@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..._cox.risk_sets import RiskSets
-from ..._inputs.checks import Array
+from ..._inputs.checks import Array, to_tensor
 from ..._jit.formula import Number, formula
 from ..._penalty.base import Penalty
 from ..._penalty.formulas.lasso import LASSO
@@ -15,6 +16,8 @@ from ..stopping import RUNNING
 
 STATUS, KKT, STEPS, LOSS = range(4)  # columns of a report
 MAX_NEWTON = 1500  # coefficients; beyond it the Hessian costs too much, and only LAMM steps are taken
+LEAST_SHARING_ROWS = 4096  # with fewer, folds differ too much to share a Hessian
+STALE_SHARE = 0.35  # of the rows' weight, which may move before a shared Hessian is taken anew
 
 _POLISHED = 1e-9  # the tolerance of an unpenalised fit in float64, which Newton steps reach almost for free
 _LONGEST_STRIDE = 1.5  # a start is extrapolated by at most this many times the last change
@@ -87,7 +90,7 @@ class Answer(NamedTuple):
     """One row for each lam."""
 
     coefs: Array  # (lams, k)
-    residuals: Array  # (lams, positions): the gradient of the summed loss in the log-hazards
+    residuals: Number  # (lams, positions): the gradient of the summed loss in the log-hazards. A device keeps them
     report: Array  # (lams, 4)
 
     @classmethod
@@ -97,7 +100,9 @@ class Answer(NamedTuple):
         return cls(request.starts[-count:], np.empty((count, positions)), np.full((count, 4), float(RUNNING)))
 
     def rows(self, index: Array) -> "Answer":
-        return Answer(*(part[index] for part in self))
+        residuals = self.residuals
+        lines = to_tensor(index, residuals.device) if isinstance(residuals, Tensor) else index
+        return Answer(self.coefs[index], residuals[lines], self.report[index])
 
     def solutions(self) -> list[Solution]:
         pairs = zip(self.coefs, self.report.tolist(), strict=True)
@@ -105,7 +110,7 @@ class Answer(NamedTuple):
 
 
 @formula
-def is_crowded(coefficients: Number, events: int) -> Number:
+def is_crowded(coefficients: Number, events: Number) -> Number:
     """Whether a stage two has so many coefficients that its basins are countless and all alike, so that any will do."""
     return (coefficients > _CROWD) & (coefficients * _EVENTS_A_COEFFICIENT > events)
 
@@ -156,6 +161,27 @@ class Engine(ABC):
     def refit(self, sub: Subproblem, start: Array) -> Answer:
         """The unpenalised fit on all of a subproblem's columns."""
         return self.solve(self.polished(sub), LASSO, np.zeros(1), start[None].copy())
+
+
+class Job(NamedTuple):
+    """One fold's request, for an engine that takes several side by side. Its columns are `StoredColumns`."""
+
+    engine: Engine  # the fold's own
+    sub: Subproblem
+    request: Request
+
+
+def finish_elsewhere(engine: Engine, sub: Subproblem, request: Request, answer: Answer, row: int) -> Array:
+    """Let another engine take one row of an answer to its end. Return its residual, in that engine's positions."""
+    steps = answer.report[row, STEPS]
+    lam = request.lams[row - len(request.fresh), None]
+    again = engine.solve(
+        sub._replace(max_iter=int(sub.max_iter - steps)), request.penalty, lam, answer.coefs[row, None]
+    )
+    answer.coefs[row] = again.coefs[0]
+    answer.report[row] = again.report[0]
+    answer.report[row, STEPS] += steps
+    return again.residuals[0]
 
 
 def precision_for(tol: float, spread: Array) -> type[np.floating]:

@@ -1,13 +1,57 @@
-"""Which engine a fold has for itself. `path/pool.py` decides when the folds turn to the joint engine instead."""
+"""Which engine solves a fit's working sets, and where their columns lie."""
+
+from enum import IntEnum
+from typing import NamedTuple
 
 from ..._cox.risk_sets import RiskSets
 from ..._devices import kernels_allowed
 from ..._matrix.base import Matrix
-from .base import Engine
+from .base import LEAST_SHARING_ROWS, Engine
 from .cpu.engine import KernelEngine
 from .tensor import TensorEngine
 
+MOST_COPIED = 3 << 23  # elements in all folds' float64 copies together, which take 200 MB
+LEAST_JOINT_NONZEROS = 64  # with fewer, exact Hessians are cheap...
+LEAST_JOINT_WORK = 1 << 20  # ...and so they are below this product of rows, non-zeros and folds
+MOST_FOR_OWN_REFIT = 32  # columns, up to which exact Newton steps on a passing copy beat the joint engine
+LEAST_DEVICE_ROWS = 10_000  # over all folds. With fewer, a step costs a device more in launches than the host in all...
+LEAST_DEVICE_WORK = 1 << 22  # ...until the product of those rows and the non-zeros is this large
 
-def choose_engine(matrix: Matrix, sets: RiskSets) -> Engine:
-    """The kernels, unless they are switched off. Small working sets would cost a device more in launches."""
+
+class Route(IntEnum):
+    """A fit only ever moves down this list, as its working sets grow."""
+
+    COPIED = 0  # each fold's own engine, on a float64 copy of its columns in the order of its risk sets
+    POOLED = 1  # the same engines, on passing copies from the one store that all folds share
+    JOINT = 2  # the joint engine, which steps all folds together on the host; the store does the products
+    DEVICE = 3  # the batched engine, which does everything where the store lies
+
+
+class Workload(NamedTuple):
+    n_folds: int
+    n_columns: int  # of the largest working set
+    nonzeros: int
+    is_pooled: bool = False  # whether the columns lie in the shared store already
+    is_one_by_one: bool = False  # whether each subproblem comes alone, as in a refit or in I-LAMM
+
+
+def choose_route(matrix: Matrix, work: Workload) -> Route:
+    """Return the quickest route for this much work."""
+    rows = matrix.n_rows * work.n_folds
+    is_tall = matrix.n_rows >= LEAST_SHARING_ROWS and kernels_allowed()
+    is_bulky = work.n_columns * matrix.column_length * work.n_folds > MOST_COPIED
+    has_slow_hessians = work.nonzeros >= LEAST_JOINT_NONZEROS and work.nonzeros * rows >= LEAST_JOINT_WORK
+    fills_a_device = rows >= LEAST_DEVICE_ROWS or work.nonzeros * rows >= LEAST_DEVICE_WORK
+
+    if matrix.is_on_device and fills_a_device and not work.is_one_by_one:
+        return Route.DEVICE
+    if not (work.is_pooled or is_bulky or (is_tall and has_slow_hessians)):
+        return Route.COPIED
+    if is_tall and not (work.is_one_by_one and work.n_columns <= MOST_FOR_OWN_REFIT):
+        return Route.JOINT
+    return Route.POOLED
+
+
+def own_engine(matrix: Matrix, sets: RiskSets) -> Engine:
+    """Return the engine that a fold has for itself: the kernels, unless they are switched off."""
     return KernelEngine(sets) if kernels_allowed() else TensorEngine(sets, matrix.device, matrix.dtype)

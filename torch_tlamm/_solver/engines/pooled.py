@@ -7,11 +7,8 @@ import numpy as np
 from ..._inputs.checks import Array
 from ..._penalty.base import Penalty
 from ..._penalty.formulas.lasso import LASSO
-from .base import Answer, CopiedColumns, Engine, Request, StoredColumns, Subproblem
-from .joint.engine import Job, JointEngine
-from .joint.lane import Fold
-
-_FEW = 32  # columns, up to which exact Newton steps on a passing copy are the quicker
+from .base import Answer, CopiedColumns, Engine, Job, Request, StoredColumns, Subproblem
+from .joint.engine import JointEngine
 
 
 class PooledEngine(Engine):
@@ -19,18 +16,22 @@ class PooledEngine(Engine):
 
     Args:
         own: the fold's own engine.
-        joint: None where there are too few rows for folds to share a model of the curvature.
+        joint_for: gives the joint engine if that suits a subproblem of so many columns, and else None.
         copied: gives the columns as `own` takes them.
     """
 
     def __init__(
-        self, own: Engine, joint: JointEngine | None, copied: Callable[[StoredColumns], CopiedColumns]
+        self,
+        own: Engine,
+        joint_for: Callable[[int], JointEngine | None],
+        copied: Callable[[StoredColumns], CopiedColumns],
+        in_float64: bool,
     ) -> None:
         super().__init__(own.sets)
         self.own = own
-        self.joint = joint
+        self.joint_for = joint_for
         self.copied = copied
-        self.in_float64 = own.in_float64 if joint is None else joint.store.in_float64
+        self.in_float64 = in_float64
         self.takes_compressed = own.takes_compressed
         self.runs_in_threads = own.runs_in_threads
 
@@ -38,21 +39,14 @@ class PooledEngine(Engine):
         return self.own.summed_loss(log_hazard, with_gradient)
 
     def solve(self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, threads: bool = False) -> Answer:
-        if self.joint is None or len(sub.l1) <= _FEW:
+        if (joint := self.joint_for(len(sub.l1))) is None:
             return self.own.solve(self._with_copies(sub), penalty, lams, starts, threads)
-        return self.joint.solve([self.job(sub, Request(penalty, lams, starts, np.zeros(len(lams), dtype=bool)))])[0]
+        return joint.solve([Job(self.own, sub, Request(penalty, lams, starts, np.zeros(len(lams), dtype=bool)))])[0]
 
     def solve_lasso_path(self, sub: Subproblem, lams: Array, starts: Array, fresh: Array) -> Answer:
-        if self.joint is None:
+        if (joint := self.joint_for(len(sub.l1))) is None:
             return self.own.solve_lasso_path(self._with_copies(sub), lams, starts, fresh)
-        return self.joint.solve([self.job(sub, Request(LASSO, lams, starts, fresh))])[0]
-
-    def job(self, sub: Subproblem, request: Request) -> Job:
-        """For the joint engine, which may take other folds' jobs beside it."""
-        assert self.joint is not None and isinstance(sub.columns, StoredColumns)
-        offset = np.zeros(self.joint.store.n_rows)
-        offset[self.sets.rows] = sub.offset
-        return Job(Fold(sub, self.own, *sub.columns, offset), request)
+        return joint.solve([Job(self.own, sub, Request(LASSO, lams, starts, fresh))])[0]
 
     def _with_copies(self, sub: Subproblem) -> Subproblem:
         assert isinstance(sub.columns, StoredColumns)

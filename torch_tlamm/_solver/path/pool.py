@@ -1,30 +1,37 @@
 """`ColumnPool`: the one compact copy of the columns that all working sets of a fit share, once they are large."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import torch
 
-from ..._devices import kernels_allowed
+from ..._cox.risk_sets import RiskSets
 from ..._inputs.checks import Array
 from ..._matrix.base import Matrix
 from ..._matrix.stores.base import ColumnStore
+from ..._penalty.groups import Groups
+from ..engines.choose import Route, Workload, choose_route
+from ..engines.device import DeviceEngine
 from ..engines.joint.engine import JointEngine
 
-# Small working sets are quickest as a float64 copy for each fold, in the order of its risk sets.
-MOST_COPIED = 3 << 23  # elements in all those copies together, which take 200 MB
-LEAST_JOINT_ROWS = 4096  # with fewer, folds differ too much to share a model of the curvature
-LEAST_JOINT_NONZEROS = 64  # with fewer, exact Hessians are cheap...
-LEAST_JOINT_WORK = 1 << 20  # ...and so they are below this product of rows, non-zeros and folds
 _ABSENT = -1
 
 
 class ColumnPool:
-    """`n_sets` is the number of working sets that will draw on it. It holds nothing until `is_open` is set."""
+    """`n_sets` is the number of working sets that will draw on it. It holds nothing while the route is COPIED."""
 
-    def __init__(self, matrix: Matrix, n_sets: int = 1) -> None:
+    route = Route.COPIED
+    _device_engine: DeviceEngine | None = None
+
+    def __init__(self, matrix: Matrix, n_sets: int = 1, is_one_by_one: bool = False) -> None:
         self.matrix = matrix
         self.n_sets = n_sets
-        self.is_open = False
+        self.is_one_by_one = is_one_by_one
+
+    @property
+    def is_open(self) -> bool:
+        return self.route > Route.COPIED
 
     @cached_property
     def store(self) -> ColumnStore:
@@ -36,20 +43,29 @@ class ColumnPool:
         return np.full(self.matrix.n_columns, _ABSENT)
 
     @cached_property
-    def joint(self) -> JointEngine | None:
-        return JointEngine(self.store) if self._is_tall else None
+    def joint(self) -> JointEngine:
+        return JointEngine(self.store)
 
-    @property
-    def _is_tall(self) -> bool:
-        return self.matrix.n_rows >= LEAST_JOINT_ROWS and kernels_allowed()
+    def joint_for(self, n_columns: int) -> JointEngine | None:
+        """Return the joint engine, if it suits a subproblem of so many columns that comes alone."""
+        work = Workload(1, n_columns, n_columns, is_pooled=True, is_one_by_one=True)
+        return self.joint if choose_route(self.matrix, work) == Route.JOINT else None
+
+    def device_engine(self, folds: Sequence[RiskSets], offset: Array, dtype: torch.dtype) -> DeviceEngine:
+        """Return the engine for these folds, which is kept for as long as they are the same."""
+        known = self._device_engine
+        if known is None or list(map(id, known.folds)) != list(map(id, folds)):
+            known = self._device_engine = DeviceEngine(self.store, folds, offset, dtype)
+        return known
+
+    def forget_device_engine(self) -> None:
+        """Free the memory that its wide copy of the columns takes."""
+        self._device_engine = None
 
     def open_if_large(self, n_columns: int, nonzeros: int = 0) -> bool:
-        """For working sets of this size. Returns whether it is open."""
-        if not self.is_open:
-            matrix = self.matrix
-            is_bulky = n_columns * matrix.column_length * self.n_sets > MOST_COPIED
-            is_slow = nonzeros >= LEAST_JOINT_NONZEROS and nonzeros * matrix.n_rows * self.n_sets >= LEAST_JOINT_WORK
-            self.is_open = is_bulky or (is_slow and self._is_tall)
+        """Choose the route for working sets of this size, and return whether the pool is open."""
+        work = Workload(self.n_sets, n_columns, nonzeros, self.is_open, self.is_one_by_one)
+        self.route = max(self.route, choose_route(self.matrix, work))
         return self.is_open
 
     def fetch(self, local: Array, means: Array) -> None:
@@ -61,6 +77,13 @@ class ColumnPool:
             self.store.append(index, centres)
             self.slots[index] = np.arange(len(self.store) - len(index), len(self.store))
 
+    def group_codes(self, groups: Groups | None) -> Array | None:
+        """Return a code for the group of each slot, below the number of slots."""
+        if groups is None or not len(self.store):
+            return None
+        held = np.flatnonzero(self.slots != _ABSENT)
+        return np.unique(groups.codes[held[self.slots[held].argsort()]], return_inverse=True)[1]
+
     def keep(self, columns: Array) -> None:
         """Let go of all other columns, and of the model of the curvature."""
         if self.is_open:
@@ -69,3 +92,4 @@ class ColumnPool:
             self.slots[:] = _ABSENT
             self.slots[columns] = np.arange(len(columns))
             vars(self).pop("joint", None)
+            self.forget_device_engine()

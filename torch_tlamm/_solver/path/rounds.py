@@ -1,17 +1,22 @@
 """Run path solvers side by side, so that all their lams and folds share each pass over X."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import cast
 
 import numpy as np
+import torch
 
+from ..._devices import has_float64
 from ..._inputs.checks import Array
 from ..._jit.threads import in_threads
 from ..._memory import require_memory
-from ..engines.pooled import PooledEngine
+from ..engines.base import Answer, Job
+from ..engines.choose import Route
+from ..engines.device import DeviceEngine
 from ..problem import Problem
 from ..scan import scan
+from .device_screen import screen_on_device
 from .pool import ColumnPool
 from .row_space import RowSpace, is_wide_ridge
 from .screen import Screen, Violations
@@ -31,7 +36,7 @@ def open_solvers(
     """
     _require_room(problems)
     kind = RowSpace if is_wide_ridge(problems[0]) and not own_columns else WorkingSet
-    pool = pool or ColumnPool(problems[0].matrix, len(problems))
+    pool = pool or ColumnPool(problems[0].matrix, len(problems), problems[0].settings.reweighted)
     pairs = zip(problems, scan(problems), strict=True)
     solvers = [PathSolver(kind(problem, moments, pool), alone=len(problems) == 1) for problem, moments in pairs]
     factors = problems[0].settings.factors
@@ -43,12 +48,13 @@ def open_solvers(
 def rounds(solvers: Sequence[PathSolver]) -> Iterator[None]:
     """Advance the solvers to their ends, pausing after each round. A caller may dismiss paths in the pauses."""
     while live := [solver for solver in solvers if solver.has_work]:
-        found = _screen(live, _attempt(live))
+        found = _solve_and_screen(live, solvers)
         for solver, violations in zip(live, found, strict=True):
             solver.review(violations)
         yield
         going_on = [(solver, seen) for solver, seen in zip(live, found, strict=True) if solver.unfinished]
         add_to_each([solver.set for solver, _ in going_on], [solver.newcomers(seen) for solver, seen in going_on])
+    solvers[0].set.pool.forget_device_engine()
 
 
 def _require_room(problems: Sequence[Problem]) -> None:
@@ -60,24 +66,49 @@ def _require_room(problems: Sequence[Problem]) -> None:
     require_memory(needed, f"A fit of {matrix.n_rows:,} x {matrix.width:,}{folds}", remedy)
 
 
-def _attempt(solvers: Sequence[PathSolver]) -> list[Screen]:
-    """Solve a round on the working sets: each by itself, or all together once they are large."""
-    problem = solvers[0].problem
-    nonzeros = problem.matrix.agreed(max(solver.nonzeros() for solver in solvers))
-    for solver in solvers:
+def device_engine_of(solvers: Sequence[PathSolver]) -> DeviceEngine:
+    """Return the engine for solvers on the DEVICE route, of which the first has all rows."""
+    first = solvers[0]
+    matrix = first.problem.matrix
+    needs_float64 = first.set.precision is np.float64 and has_float64(matrix.device)
+    folds = [solver.problem.sets for solver in solvers]
+    return first.set.pool.device_engine(folds, first.problem.offset, torch.float64 if needs_float64 else matrix.dtype)
+
+
+def _solve_and_screen(live: Sequence[PathSolver], solvers: Sequence[PathSolver]) -> list[list[Violations]]:
+    """Solve a round on the working sets of the live solvers, and return what a pass over X says to each."""
+    matrix = live[0].problem.matrix
+    nonzeros = matrix.agreed(max(solver.nonzeros() for solver in live))
+    for solver in live:
         solver.set.make_room(0, nonzeros)
-    if not solvers[0].set.is_joint or problem.settings.reweighted:
-        large = sum(len(solver.set) for solver in solvers) * problem.matrix.n_rows > WORTH_THREADS
-        in_parallel = problem.engine.runs_in_threads and (problem.matrix.thread_safe or not solvers[0].set.is_pooled)
-        return in_threads(PathSolver.attempt, solvers, worthwhile=large and in_parallel)
-    joint = solvers[0].set.pool.joint
-    assert joint is not None
+    first = live[0].set
+    if first.route == Route.DEVICE:
+        engine = device_engine_of(solvers)
+        _solve_together(live, partial(engine.solve, groups=first.pool.group_codes(first.groups)))
+        return _screen_on_device(live, engine)
+    if first.route == Route.JOINT and not first.pool.is_one_by_one:
+        _solve_together(live, first.pool.joint.solve)
+        return _screen(live, in_threads(PathSolver.screen, live))
+    is_large = sum(len(solver.set) for solver in live) * matrix.n_rows > WORTH_THREADS
+    is_safe = first.engine.runs_in_threads and (matrix.thread_safe or not first.is_pooled)
+    return _screen(live, in_threads(PathSolver.attempt, live, worthwhile=is_large and is_safe))
+
+
+def _solve_together(solvers: Sequence[PathSolver], solve: Callable[[list[Job]], list[Answer]]) -> None:
     for stage in (PathSolver.stage_one, PathSolver.stage_two):
         tasks = [(solver, task) for solver in solvers for task in stage(solver)]
-        jobs = [cast(PooledEngine, each.set.engine).job(each.subproblem(), task.request) for each, task in tasks]
-        for (solver, task), answer in zip(tasks, joint.solve(jobs), strict=True):
+        subproblems = {solver: solver.subproblem() for solver in dict(tasks)}
+        jobs = [Job(solver.set.engine, subproblems[solver], task.request) for solver, task in tasks]
+        for (solver, task), answer in zip(tasks, solve(jobs), strict=True):
             solver.submit(task, answer)
-    return in_threads(PathSolver.screen, solvers)
+
+
+def _screen_on_device(solvers: Sequence[PathSolver], engine: DeviceEngine) -> list[list[Violations]]:
+    residuals = [solver.take_residuals() for solver in solvers]
+    if not any(solver.set.outside for solver in solvers):
+        return [[] for _ in solvers]
+    most = [solver.most_newcomers() for solver in solvers]
+    return [[found] for found in screen_on_device(engine, [solver.set for solver in solvers], residuals, most)]
 
 
 def _fit_unpenalised(solvers: Sequence[PathSolver]) -> None:

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..._inputs.checks import Array
 from ..._jit.compiler import kernel
+from ..._jit.formula import Number
 from ..._jit.simd import Traced, across_lanes, at
 from .working_set import WorkingSet
 
-_URGENT = 1e3  # the priority of a column that is only expected to violate stays below this
+URGENT = 1e3  # the priority of a column that is only expected to violate stays below this
 _LOOSEST = 0.15  # the widest bound that may stand in for a product, as a share of the threshold
 _LEAST_SINGLE = 1e-12  # a threshold, below which residuals in units of it could overflow float32
 _ALL_ANCHORS = 4  # solutions, up to which all are multiplied: the kernels take four at a time
@@ -20,7 +21,7 @@ _ALL_ANCHORS = 4  # solutions, up to which all are multiplied: the kernels take 
 class PathResiduals(NamedTuple):
     """One path's solutions in a round."""
 
-    values: Array  # (solutions, positions); the screen overwrites them
+    values: Number  # (solutions, positions), on the host or a device; the screen overwrites them
     thresholds: Array  # lam * l1_ratio
     coming: float  # the threshold that the next round will reach
 
@@ -80,10 +81,10 @@ class Screen:
             excess = (over * working.factors[block][suspects]).max(1, initial=0)
             worst = over.max(0, initial=0)
             # Those that violate soonest go first, so that every round settles at least one more solution.
-            urgent = _URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
+            urgent = URGENT * (len(over) - (over > 0).argmax(0)) + np.log1p(worst)
             priority[suspects] = np.where(worst > 0, urgent, priority[suspects])
         for row, factor in self.ahead:
-            np.maximum(priority, np.minimum(entry_lams[row] * factor, _URGENT), out=priority)
+            np.maximum(priority, np.minimum(entry_lams[row] * factor, URGENT), out=priority)
         near = working.near(priority)
         return Violations(excess, near + block.start, priority[near])
 

@@ -10,6 +10,7 @@ from ..._inputs.checks import Array
 from ..._penalty.base import Penalty, is_flat
 from ..._penalty.formulas.lasso import LASSO
 from ..engines.base import STATUS, Answer, Request, Solution, Subproblem, is_crowded
+from ..engines.choose import Route
 from ..reweighting import reweight_on
 from ..stopping import CONVERGED, MAX_ITER, RUNNING, STATUS_NAMES
 from .penalty_path import LONGEST_WINDOW, PenaltyPath
@@ -23,6 +24,8 @@ _DENSE_FALL = 0.65  # ...or by this with many non-zeros, when solving costs more
 _WINDOW_ELEMENTS = 1 << 21  # of residuals held for a window...
 _LEAST_HELD = 4  # ...but never fewer lams' than this
 _JOINT_LAMS = 4  # over all folds, on a large working set. A pass with more residuals takes as long as two passes
+_DEVICE_WINDOW_ELEMENTS = 1 << 22  # of one penalty's residuals over all folds, on a device
+_PRODUCTS_A_RESIDUAL = 8  # products with X that take as much of its memory as one element of a residual does
 _ENTRY_SHARE_OF_THRESHOLD = 0.93  # a column whose gradient will be this share of its threshold may well enter
 _FEW = 48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
 _SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
@@ -91,6 +94,7 @@ class PathSolver:
 
     def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
         """With `max_features` the lams are a path, which ends early rather than saturate."""
+        self.set.make_room(0)
         self.lams = lams
         self._max_features = max_features
         self._thresholds = np.maximum(lams * self.problem.settings.l1_ratio, _LEAST_THRESHOLD)
@@ -174,10 +178,17 @@ class PathSolver:
         self._residuals.append(PathResiduals(answer.residuals, self._thresholds.take(positions), float(coming)))
 
     def screen(self) -> Screen:
-        """For all that was submitted in this round."""
+        return Screen(self.set, self.take_residuals())
+
+    def take_residuals(self) -> list[PathResiduals]:
+        """Return those of all that was submitted in this round, and let go of them."""
         residuals = self._residuals
         self._residuals = []
-        return Screen(self.set, residuals)
+        return residuals
+
+    def most_newcomers(self) -> int:
+        """Return a bound on the columns that a round may add."""
+        return max(_FEW, self.set.cheap_columns(len(self.lams))) + len(self.set)
 
     def review(self, found: Sequence[Violations]) -> None:
         """Keep the solutions that hold on all of X."""
@@ -219,16 +230,22 @@ class PathSolver:
         """Whether stage two should start from a Lasso that is not yet screened."""
         width = self.problem.matrix.n_columns
         size = len(self.set)
-        return width > _SPECULATE * size or width == size or (len(self.lams) == 1 and _ROOMY * self.nonzeros() < size)
+        is_pass_dear = width > _SPECULATE * size and self.set.route != Route.DEVICE
+        return is_pass_dear or width == size or (len(self.lams) == 1 and _ROOMY * self.nonzeros() < size)
 
     def _window_end(self, path: PenaltyPath, begin: int) -> int:
         if begin + 1 >= path.end:
             return path.end
-        floor = self.lams[begin] * (_SPARSE_FALL if self.nonzeros() < _FEW else _DENSE_FALL)
-        length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), _SHORTEST_WINDOW)
+        is_sparse = self.nonzeros() < _FEW
+        floor = self.lams[begin] * (_SPARSE_FALL if is_sparse else _DENSE_FALL)
+        shortest = 1 if self.set.is_large and not is_sparse else _SHORTEST_WINDOW
+        length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), shortest)
         held = max(_WINDOW_ELEMENTS // len(self.problem.offset), _LEAST_HELD)
-        if self.set.is_joint:
+        if self.set.route == Route.JOINT:
             held = max(_JOINT_LAMS // self.set.pool.n_sets, 1)
+        elif self.set.route == Route.DEVICE:
+            longest = max(self.problem.matrix.n_rows, self.problem.matrix.width // _PRODUCTS_A_RESIDUAL)
+            held = max(_DEVICE_WINDOW_ELEMENTS // (longest * self.set.pool.n_sets), 1)
         return min(begin + min(length, path.window, held), path.end)
 
     def _next_lams(self, path: PenaltyPath) -> range:
@@ -311,7 +328,7 @@ class PathSolver:
             if len(self.set) > _MOST_OF_X * self.problem.matrix.n_columns:
                 return self.set.to_lam.nonzero()[0]
             room = max(room, len(self.set))
-        if self.set.is_joint:  # a spare column costs as much as an active one, in every step of every fold
+        if self.set.is_large:  # a spare column costs as much as an active one, in every step of every fold
             due = sum(self.problem.matrix.gather(int(np.count_nonzero(priority > _ENTRY_SHARE_OF_THRESHOLD))))
             room = min(room, max(due, self.set.cheap_columns(len(self.lams)), 1))
         return self.set.strongest(columns, priority, room)

@@ -10,6 +10,7 @@ from ..._matrix.sparse import SparseMatrix
 from ..._matrix.stores.base import SMALLER_MODEL
 from ..._memory import require_memory
 from ..engines.base import CopiedColumns, Engine, StoredColumns
+from ..engines.choose import Route
 from ..engines.pooled import PooledEngine
 from ..problem import Problem
 from .pool import ColumnPool
@@ -22,6 +23,8 @@ _MOST_FOR_ONE_LAM = 500
 _MOST_SPARSE = 1000
 _PASS_SHARE = 100  # copying one column in so many costs much less than the pass that it may save
 _POOLED_PASS_SHARE = 1000  # the same for carrying it through every step on a large working set
+_DEVICE_ELEMENTS = 1 << 22  # of further columns over all folds, which cost a device less than a step's launches...
+_LEAST_ON_DEVICE = 128  # ...and so many columns in any case
 _GROWTH = 3  # of a full buffer
 _NO_ENTRIES = (np.empty(0), np.empty(0, dtype=np.uint32), np.empty(0, dtype=np.int64))
 
@@ -164,10 +167,15 @@ class PooledStore:
 
     @property
     def engine(self) -> PooledEngine:
-        return PooledEngine(self.problem.engine, self.pool.joint, self._copied)
+        own = self.problem.engine
+        is_tall = self.pool.joint_for(self.problem.matrix.n_columns) is not None
+        return PooledEngine(own, self.pool.joint_for, self._copied, (self.pool.store if is_tall else own).in_float64)
 
     def cheap_columns(self, lams: int) -> int:
-        return self.problem.matrix.n_columns // _POOLED_PASS_SHARE
+        matrix = self.problem.matrix
+        if self.pool.route == Route.DEVICE:
+            return max(_DEVICE_ELEMENTS // (matrix.n_rows * self.pool.n_sets), _LEAST_ON_DEVICE)
+        return matrix.n_columns // _POOLED_PASS_SHARE
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         matrix = self.problem.matrix

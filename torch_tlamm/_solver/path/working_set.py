@@ -14,6 +14,7 @@ from ..._matrix.whitening import Unwhitening
 from ..._penalty.formulas.lasso import LASSO
 from ..._penalty.groups import Groups
 from ..engines.base import Answer, Engine, Subproblem, precision_for
+from ..engines.choose import Route
 from ..engines.joint.engine import combine_each
 from ..problem import Problem
 from ..scan import Scan
@@ -87,17 +88,25 @@ class WorkingSet:
         return isinstance(self._store, PooledStore)
 
     @property
-    def is_joint(self) -> bool:
+    def route(self) -> Route:
+        return self.pool.route if self.is_pooled else Route.COPIED
+
+    @property
+    def is_large(self) -> bool:
         """Whether it is solved together with the other sets of its pool."""
-        return self.is_pooled and self.pool.joint is not None
+        return self.route >= Route.JOINT
+
+    @property
+    def has_equal_factors(self) -> bool:
+        return self.groups is None and self.problem.settings.factors is None
 
     @property
     def precision(self) -> type[np.floating]:
         """That of the residuals in a pass over X."""
-        return self._joint_precision if self.is_joint else np.float64
+        return self._least_precision if self.is_large else np.float64
 
     @cached_property
-    def _joint_precision(self) -> type[np.floating]:
+    def _least_precision(self) -> type[np.floating]:
         varies = self.scan.deviation > 0
         return precision_for(self.problem.settings.tol, self.scan.deviation[varies] / self.scales[varies])
 
@@ -135,9 +144,9 @@ class WorkingSet:
         """How many columns of each one's group are held."""
         return None if self.groups is None else self._facts[_SIZE].astype(np.intp)
 
-    def near(self, priority: Array) -> Array:
-        """The columns that are worth having at hand. A group's norm varies the less, the larger it is."""
-        return (priority > (_NEAR if self.groups is None else 1 - (1 - _NEAR) / self.root_sizes)).nonzero()[0]
+    def near(self, priority: Array, columns: Array | slice = slice(None)) -> Array:
+        """Return which of the columns are worth having at hand. A group's norm varies the less, the larger it is."""
+        return (priority > (_NEAR if self.groups is None else 1 - (1 - _NEAR) / self.root_sizes[columns])).nonzero()[0]
 
     def entry_lams(self, gradients: Array, columns: Array | slice = slice(None)) -> Array:
         """From gradients on X's scale, which may be overwritten, the lam * l1_ratio at which columns would enter.
@@ -178,7 +187,7 @@ class WorkingSet:
 
     def make_room(self, extra: int, nonzeros: int = 0) -> None:
         """Move to the pool, if the set would be large with so many more columns or so many non-zeros."""
-        if not self.is_pooled and self.pool.open_if_large(len(self) + extra, nonzeros):
+        if self.pool.open_if_large(len(self) + extra, nonzeros) and not self.is_pooled:
             self._store = store = PooledStore(self.problem, self.pool, self.scan.mean)
             self._facts[_CENTRE] = store.take_over(self.index, 1 / self.scale)
 
@@ -283,7 +292,7 @@ class WorkingSet:
 
     def trial_refit(self, subset: Array, start: Array) -> Answer:
         """A `refit` of which only the loss matters. On a large set it stops at tol, and so takes far fewer steps."""
-        if not self.is_joint:
+        if not self.is_large:
             return self.refit(subset, start)
         return self.engine.solve(self.subproblem(subset)._replace(sizes=None), LASSO, np.zeros(1), start[None].copy())
 
@@ -313,6 +322,9 @@ def add_to_each(sets: Sequence[WorkingSet], columns: Sequence[Array]) -> None:
         return
     first = sets[0]
     matrix = first.problem.matrix
+    if first.route == Route.DEVICE:  # a batch carries every column through every fold in any case
+        union = np.flatnonzero(np.bincount(np.concatenate(columns)))
+        columns = [union[each.to_lam[union] > 0] for each in sets]
     extra = [sum(matrix.gather(len(each))) for each in columns]
     largest = max(len(each) + more for each, more in zip(sets, extra, strict=True))
     if first.groups is not None:

@@ -14,7 +14,7 @@ from ...._penalty.base import Penalty
 from ...._penalty.compiled import compiled
 from ...._penalty.formulas.lasso import LASSO
 from ...stopping import DIVERGED, OUT_OF_RANGE, RUNNING
-from ..base import STATUS, STEPS, Answer, Engine, Request, Subproblem
+from ..base import STATUS, Answer, Engine, Request, Subproblem, finish_elsewhere
 from ..tensor import TensorEngine
 from . import stage
 from .work import workspace
@@ -51,8 +51,8 @@ class KernelEngine(Engine):
     def _solve(
         self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, fresh: Array, runs: list[slice]
     ) -> Answer:
-        count = len(fresh)
-        answer = Answer.blank(Request(penalty, lams, starts, fresh), len(sub.offset))
+        request = Request(penalty, lams, starts, fresh)
+        answer = Answer.blank(request, len(sub.offset))
         formulas = compiled(penalty)
 
         def run(rows: slice) -> None:
@@ -72,17 +72,8 @@ class KernelEngine(Engine):
 
         in_threads(run, runs)
         for row in (answer.report[:, STATUS] == OUT_OF_RANGE).nonzero()[0]:
-            if self._finish_in_logs(sub, penalty, lams[row - count], answer, row) == DIVERGED:
+            answer.residuals[row] = finish_elsewhere(self._in_logs, sub, request, answer, row)
+            if answer.report[row, STATUS] == DIVERGED:
                 answer.report[row + 1 :, STATUS] = RUNNING  # a path ends at its first failure
                 break
         return answer
-
-    def _finish_in_logs(self, sub: Subproblem, penalty: Penalty, lam: float, answer: Answer, row: int) -> float:
-        """Take one row of the answer to its end, and return its status."""
-        steps = answer.report[row, STEPS]
-        rest = sub._replace(max_iter=int(sub.max_iter - steps))
-        again = self._in_logs.solve(rest, penalty, np.array([lam]), answer.coefs[row, None])
-        for whole, part in zip(answer, again, strict=True):
-            whole[row] = part[0]
-        answer.report[row, STEPS] += steps
-        return answer.report[row, STATUS]

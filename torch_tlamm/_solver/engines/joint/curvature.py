@@ -13,6 +13,7 @@ from ...._cox.risk_sets import RiskSets
 from ...._inputs.checks import Array
 from ...._matrix.stores.base import SMALLER_MODEL, ColumnStore
 from ...._memory import require_memory
+from ..base import STALE_SHARE
 
 ABSENT = -1  # the place of a column that the matrix lacks
 
@@ -24,7 +25,6 @@ _MOST_COLUMNS = 6000  # which take 144 MB. Further columns have only their diago
 _MOST_SPARSE = 2048  # ...and so have sparse ones beyond these, whose products cost less than a sweep of the matrix
 _BINS = 8  # of events, within which the risk sets' means count as one...
 _MOST_BINS = 32  # ...or up to so many, to keep strata apart
-_DRIFT = 0.35  # the share of the rows' weight that may move before the matrix is taken anew
 _JITTER = 1e-6  # on the diagonal, for float32's round-off
 _STRIP = 1024  # columns added at once, which bounds the memory in use
 
@@ -76,7 +76,7 @@ class Curvature:
             return True
         now = expected * (self._expected > 0)
         then = self._expected * (expected > 0)
-        return not now.any() or bool(np.abs(now / now.sum() - then / then.sum()).sum() > _DRIFT)
+        return not now.any() or bool(np.abs(now / now.sum() - then / then.sum()).sum() > STALE_SHARE)
 
     def renew(self, slots: Array, weighting: Weighting) -> None:
         """Start again, for these columns and at this point."""

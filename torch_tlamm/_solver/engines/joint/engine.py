@@ -6,7 +6,6 @@ their gradients. The store does those, on the host or on a device. The rest is s
 
 from collections.abc import Callable, Sequence
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,18 +15,13 @@ from ...._inputs.checks import Array
 from ...._jit.threads import in_threads
 from ...._matrix.stores.base import ColumnStore
 from ...stopping import CONVERGED, DIVERGED, RUNNING
-from ..base import Answer, Request, extrapolated, precision_for
+from ..base import Answer, Job, extrapolated, precision_for
 from .curvature import Curvature, Weighting, variances
 from .lane import Fold, Lane
 
 _LANE_ELEMENTS = 1 << 22  # rows times the lanes that run together; each holds some vectors by row...
 _LEAST_LANES = 6  # ...but the default folds and the full fit always do
 _SLOW = 12  # steps between two looks at whether the shared matrix has gone stale. A Lasso also begins with one
-
-
-class Job(NamedTuple):
-    fold: Fold
-    request: Request
 
 
 class JointEngine:
@@ -43,7 +37,7 @@ class JointEngine:
         return [answer for part in parts for answer in self._solve_together(part)]
 
     def _solve_together(self, jobs: Sequence[Job]) -> list[Answer]:
-        answers = [Answer.blank(job.request, len(job.fold.sub.offset)) for job in jobs]
+        answers = [Answer.blank(job.request, len(job.sub.offset)) for job in jobs]
         live = list(zip(jobs, answers, strict=True))
         for row in count():
             live = [(job, answer) for job, answer in live if row < len(answer.report)]
@@ -57,7 +51,7 @@ class JointEngine:
                 if any(lane.separates(self._columns(lane, each)) for each in doubted):
                     lane.status = DIVERGED
                 answer.coefs[row] = lane.point.coef
-                answer.residuals[row] = lane.point.residual[job.fold.engine.sets.rows]
+                answer.residuals[row] = lane.point.residual[job.engine.sets.rows]
                 answer.report[row] = lane.status, lane.kkt, lane.steps, lane.point.loss
             live = [pair for pair, lane in zip(live, lanes, strict=True) if lane.status != DIVERGED]
         return answers
@@ -71,7 +65,10 @@ class JointEngine:
         index = row + len(lams) - len(fresh)
         if fresh[row] and index:
             starts[index] = extrapolated(starts[index - 1], starts[max(index - 2, 0)], lams, index)
-        return Lane(job.fold, self.curvature, penalty, lams[index], starts[index].copy())
+        offset = np.zeros(self.store.n_rows)
+        offset[job.engine.sets.rows] = job.sub.offset
+        fold = Fold(job.sub, job.engine, job.sub.columns.slots, job.sub.columns.multipliers, offset)
+        return Lane(fold, self.curvature, penalty, lams[index], starts[index].copy())
 
     def _run(self, lanes: list[Lane]) -> None:
         self._go_to_targets(lanes)

@@ -1,0 +1,84 @@
+"""LAMM steps for a batch. All fits take each trial together, and masks keep what each accepts.
+
+In float32 a difference of two losses is noise. So a trial is judged by the gradients at its two ends, by the trapezoid
+rule, and needs no loss at all.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH
+from .batch import Batch
+
+_LEAST_PHI = PHI0 / 100  # of a spectral step
+_OVERSHOOT = 4.0  # a spectral step stands if the curvature that it met is at most this many times its phi
+_PLAIN_BURSTS = 2  # stage two takes the paper's steps until its pattern settles, or for at most so many bursts
+
+
+class Iterate(NamedTuple):
+    """Where the fits stand."""
+
+    coef: Tensor
+    gradient: Tensor  # of the loss and the smooth part of the penalty
+    phi: Tensor  # (fits, 1)
+    is_spectral: Tensor  # (fits, 1); see `lamm_trial`
+
+    @classmethod
+    def at(cls, batch: Batch, coef: Tensor, phi: float = PHI0) -> "Iterate":
+        phis = torch.full_like(coef[:, :1], phi)
+        return cls(coef, batch.smooth_gradient(coef), phis, torch.zeros_like(phis, dtype=torch.bool))
+
+    def rows(self, index: Tensor) -> "Iterate":
+        return Iterate(*(part[index] for part in self))
+
+    def moved_to(self, coef: Tensor, gradient: Tensor, accepted: Tensor, phi: Tensor) -> "Iterate":
+        """Return the next iterate, in which the fits that refuse their trial have only their phi changed."""
+        coef = torch.where(accepted, coef, self.coef)
+        return Iterate(coef, torch.where(accepted, gradient, self.gradient), phi, self.is_spectral)
+
+
+class Majoriser(Protocol):
+    """A way to take steps."""
+
+    first_phi: float
+    trials_a_burst: int  # between two looks from the host
+
+    def burst(self, batch: Batch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
+        """Return the fits after so many trials, which follow so many earlier bursts."""
+
+
+class Identity:
+    """The majoriser is phi times the identity."""
+
+    first_phi = PHI0
+    trials_a_burst = 8
+
+    def burst(self, batch: Batch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
+        may_be_plain = batch.is_concave and n_earlier < _PLAIN_BURSTS
+        if not may_be_plain:
+            iterate = iterate._replace(is_spectral=torch.ones_like(iterate.is_spectral))
+        before = iterate.coef
+        for _ in range(n_trials):
+            iterate = lamm_trial(batch, iterate)
+        if not may_be_plain:
+            return iterate
+        return iterate._replace(is_spectral=(batch.pattern(before) == batch.pattern(iterate.coef)).all(-1, True))
+
+
+def lamm_trial(batch: Batch, old: Iterate) -> Iterate:
+    """Return the fits after one trial, with phi times the identity as the majoriser.
+
+    The paper's step halves or doubles phi. That of a fit that `is_spectral` takes the curvature that it
+    has just met for its next phi, as Barzilai and Borwein did, and may overshoot. It is much faster, but where the
+    penalty is concave it could leap to another basin.
+    """
+    coef = batch.regularizer.propose(old.coef, old.gradient, old.phi)
+    gradient = batch.smooth_gradient(coef)
+    move = coef - old.coef
+    met = ((gradient - old.gradient) * move).sum(-1, True) / move.square().sum(-1, True)
+    accepted = met <= torch.addcmul(old.phi, old.phi, old.is_spectral, value=_OVERSHOOT - 1)
+    shrunk = torch.where(old.is_spectral, met, (old.phi / PHI_GROWTH).clamp(min=PHI0))
+    phi = torch.where(accepted, shrunk, old.phi * PHI_GROWTH).clamp(_LEAST_PHI, MAX_PHI)
+    return old.moved_to(coef, gradient, accepted, phi)
