@@ -63,7 +63,8 @@ class Procedure:
 
     def path(self, model: CoxModel) -> CoxPath:
         assert model.cv is not None
-        lams = model.cv.lams[np.isfinite(model.cv.scores[model.cv.gamma_index])][: model.cv.lam_index + _BEYOND]
+        last_scored = np.isfinite(model.cv.scores[model.cv.gamma_index]).nonzero()[0][-1]
+        lams = model.cv.lams[: min(model.cv.lam_index + _BEYOND, last_scored + 1)]
         with muted():  # the plot just ends where the path does
             options: dict[str, Any] = self._options(self.cohort.outcome) | {"gamma": model.gamma}
             path = fit_path(self.X, self.cohort.outcome, lams, **options)

@@ -76,11 +76,16 @@ def cv_curve(model: CoxModel, ax: Axes | None = None) -> Axes:
     if cv is None:
         raise ValueError("This model has no cross-validation scores. Fit it with fit_cv.")
     ax = axes_or_new(ax)
-    lines = [ax.plot(cv.lams, scores, marker=".", markersize=3)[0] for scores in cv.scores]
+    is_scored = ~np.isnan(cv.scores)
+    curves = zip(cv.scores, is_scored, strict=True)
+    lines = [ax.plot(cv.lams[flags], scores[flags], marker=".", markersize=3)[0] for scores, flags in curves]
     scores = cv.scores[cv.gamma_index]
     errors = cv.standard_errors[cv.gamma_index]
     ax.fill_between(
-        cv.lams, scores - errors, scores + errors, color=lines[cv.gamma_index].get_color(), alpha=0.15, linewidth=0
+        *(values[is_scored[cv.gamma_index]] for values in (cv.lams, scores - errors, scores + errors)),
+        color=lines[cv.gamma_index].get_color(),
+        alpha=0.15,
+        linewidth=0,
     )
     lines += ax.plot(model.lam, cv.score, "k*", markersize=11)
     names = ["Lasso" if np.isinf(gamma) else f"gamma {gamma:g}" for gamma in cv.gammas]

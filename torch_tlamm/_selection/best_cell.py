@@ -33,8 +33,9 @@ def _caught_up(board: Scoreboard, g: int, i: int) -> int:
     than theirs, and fits its own rows worse than they fit the rows that they have not seen.
     """
     nulls = [part.null for part in board.parts]
-    for later in range(i, board.filled[g] if board.whole.paths[g].penalty.concavity else 0):
-        own, *folds = (solver.paths[g].solved[later] for solver in (board.whole, *board.parts))
+    laters = [later for later in board.scored(g) if later >= i and board.whole.paths[g].penalty.concavity]
+    for later in laters:
+        own, *folds = (solver.paths[g].solved[later] for solver in board.solvers)
         if np.count_nonzero(own.coef) >= _LAGGING_SIZE * np.median([np.count_nonzero(each.coef) for each in folds]):
             return later
         held_out, null = (sum(board.held_out(each, "likelihood")) for each in (folds, nulls))
@@ -51,9 +52,7 @@ def choose_cell(board: Scoreboard, rule: str) -> CVResult:
     errors = board.standard_errors(board.sums)
     selected = np.full(scores.shape, np.nan)
     for g, path in enumerate(board.whole.paths):
-        selected[g, : board.filled[g]] = [
-            board.whole.set.n_selected(path.solved[i].coef) for i in range(board.filled[g])
-        ]
+        selected[g, board.scored(g)] = [board.whole.set.n_selected(path.solved[i].coef) for i in board.scored(g)]
     best = np.unravel_index(np.nanargmax(scores), scores.shape)
     if rule == "steady":
         best = _steady(board, scores, scores[best] - board.null)

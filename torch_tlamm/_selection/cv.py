@@ -33,6 +33,7 @@ from .path import feature_limit, model_at
 from .progress import watched_rounds
 from .scoreboard import Scoreboard
 from .single import like_fit
+from .striding import stride_if_large
 from .tuned import Tuned
 from .unpenalised import warn_if_aliased, without_separating_columns
 
@@ -105,7 +106,8 @@ def fit_cv(
             "lam_min_ratio": lam_min_ratio,
             "max_features": max_features,
         }
-        board = score_grid(problem, assigned, penalties, scoring, "fit_cv" if progress else None, **grid)
+        bar = "fit_cv" if progress else None
+        board = score_grid(problem, assigned, penalties, scoring, bar, may_stride=rule != "1se", **grid)
         result = matrix.agreed(choose_cell(board, rule))
     tuned = Tuned(board, result)
     model = chosen_model(tuned)
@@ -139,8 +141,15 @@ def score_grid(
     lam_min_ratio: Any = None,
     max_features: Any = None,
     pool: ColumnPool | None = None,
+    may_stride: bool = True,
 ) -> Scoreboard:
-    """Run every fold along the lams. `bar` names the progress bar, if one is wanted, and `pool` is an earlier run's."""
+    """Return the scores of every fold along the lams.
+
+    Args:
+        bar: names the progress bar, if one is wanted.
+        pool: that of an earlier run.
+        may_stride: False if the caller needs the scores of lams that are far from a curve's best.
+    """
     whole, *parts = open_solvers(fold_problems(problem, assigned), pool=pool)
     warn_if_aliased(whole.set, 1.0)
     if whole.null.status == stopping.CONVERGED:
@@ -150,6 +159,8 @@ def score_grid(
     for solver in solvers:
         solver.begin(grid.lams, penalties, feature_limit(whole, max_features if solver is whole else None))
     board = Scoreboard(whole, parts, assigned, scoring, grid.n_early)
+    if may_stride and lams is None and scoring == "likelihood":
+        stride_if_large(board)
     for _ in watched_rounds(solvers, bar or "", bar is not None):
         score_and_give_up(board, give_up=lams is None)
     score_and_give_up(board, give_up=False)  # there may have been no round

@@ -8,6 +8,7 @@ from .._inputs.checks import Array
 from .._solver.path.solver import PathSolver
 from .path import explain_stop
 from .scoreboard import Scoreboard
+from .striding import VERY_MANY_EVENTS, plan_strides
 
 # Overfitted models are by far the slowest to find, so a curve is given up...
 _COLLAPSED = 0.5  # ...at once, when its log-likelihood for each event is this far below its best
@@ -31,22 +32,26 @@ _FALLING_STRIDE = 2  # ...and the least once the curve is past its best
 def score_and_give_up(board: Scoreboard, give_up: bool) -> None:
     """Score what all folds have solved, and end each gamma everywhere once it has ended anywhere."""
     board.score_together()
-    plans = [_score_curve(board, g, give_up) for g in range(len(board.filled))]
+    plans = [_score_curve(board, g, give_up and g not in board.striding) for g in range(len(board.filled))]
     for g, (end, horizon) in enumerate(board.whole.problem.matrix.agreed(plans)):
-        for fold, solver in enumerate((board.whole, *board.parts), -1):
+        for fold, solver in enumerate(board.solvers, -1):
             solver.paths[g].dismiss(end)
             solver.paths[g].horizon = horizon
             if solver.paths[g].end == end:
                 _note_stop(board, g, fold, solver)
+        if g in board.striding:
+            plan_strides(board, g)
 
 
 def _score_curve(board: Scoreboard, g: int, give_up: bool) -> tuple[int, int]:
-    """Where a gamma's paths should end, and their horizon."""
-    paths = [solver.paths[g] for solver in (board.whole, *board.parts)]
+    """Return where a gamma's paths should end, and their horizon."""
+    paths = [solver.paths[g] for solver in board.solvers]
     end = min(path.end for path in paths)
     for i in range(board.filled[g], min(path.done for path in paths)):
-        board.sums[:, g, i] = board.held_out([path.solved[i] for path in paths[1:]])
         board.filled[g] = i + 1
+        if i not in paths[0].solved:
+            continue
+        board.sums[:, g, i] = board.held_out([path.solved[i] for path in paths[1:]])
         if give_up and _is_hopeless(board, g, board.sums[:, g, : i + 1]):
             return i + 1, i + 1
     return _look_ahead(board, g, end) if give_up and board.filled[g] else (end, end)
@@ -60,16 +65,17 @@ def _look_ahead(board: Scoreboard, g: int, end: int) -> tuple[int, int]:
             break
         sums = np.column_stack([sums, board.held_out(latest)])
         if _is_hopeless(board, g, sums):
-            best = sums[:, sums.sum(0).argmax()]
+            best = sums[:, np.nanargmax(sums.sum(0))]
             contenders = [j for j in range(i) if operator.le(*board.lead(best, sums[:, j]))]
             end = board.filled[g]
             if not _trails_smaller_gamma(board, g, best):
                 end = max(end, max(contenders) + 1)
             return end, end
     seen = sums.shape[1]
-    peak = int(sums.sum(0).argmax())
+    peak = int(np.nanargmax(sums.sum(0)))
+    is_near_its_best = np.isnan(sums).any()  # its strides have ended
     if peak == seen - 1 or seen <= board.n_early:
-        return end, seen + _RISING_STRIDE
+        return end, seen + (_FALLING_STRIDE if is_near_its_best else _RISING_STRIDE)
     patience = _TRAILING_LAMS if _trails_smaller_gamma(board, g, sums[:, peak]) else _DECLINE_LAMS
     return end, max(peak + patience + 1, seen + _FALLING_STRIDE)
 
@@ -90,7 +96,7 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
     """Whether a curve of (folds, lams) sums has left its best behind for good."""
     curve = sums.sum(0) / board.sizes.sum()
     last = len(curve) - 1
-    best = int(curve.argmax())
+    best = int(np.nanargmax(curve))
     past = last - max(best, board.n_early)
     if past >= _SUNK_LAMS and curve[last] < max(board.null, curve[best] - _SUNK):
         return True
@@ -106,6 +112,8 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
             return True
         if past >= (1 if behind else _SMOOTH_LAMS) and has_clearly_fallen:
             return True
+    if len(board.whole.problem.sets.events) >= VERY_MANY_EVENTS and _is_overtaken(board, g, sums, _CLEAR):
+        return True
     well_past = past >= _DECLINE_LAMS and board.whole.lams[last] <= _DECLINE_FALL * board.whole.lams[best]
     found_signal = operator.gt(*board.lead(sums[:, best], sums[:, 0]))  # noise that enters first makes a dip
     return drop > _COLLAPSED or (well_past and found_signal and drop > error)
@@ -118,14 +126,17 @@ def _is_smooth(board: Scoreboard, best: int) -> bool:
     return is_large and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
 
 
-def _is_overtaken(board: Scoreboard, g: int, sums: Array) -> bool:
-    """Whether a larger finite gamma has passed this one's best. A small gamma shrinks less, and so leads at first.
+def _is_overtaken(board: Scoreboard, g: int, sums: Array, errors: float = 0.0) -> bool:
+    """Whether a larger finite gamma has passed this one's best, by so many standard errors.
 
-    Once it has lost that lead it is fitting noise, and at every further lam it fits more.
+    A small gamma shrinks less, and so leads at first. Once it has lost that lead it is fitting noise, and at every
+    further lam it fits more.
     """
     larger = [h for h in range(g + 1, len(board.filled)) if board.whole.paths[h].penalty.concavity]
-    seen = [board.sums[:, h, : min(board.filled[h], sums.shape[1])].sum(0) for h in larger]
-    return any(len(curve) and curve.max() > sums.sum(0).max() for curve in seen)
+    best = sums[:, np.nanargmax(sums.sum(0))]
+    rivals = [board.sums[:, h, i] for h in larger for i in board.scored(h) if i < sums.shape[1]]
+    leads = [board.lead(rival, best) for rival in rivals if rival.sum() > best.sum()]
+    return any(lead > errors * error for lead, error in leads)
 
 
 def _tops(board: Scoreboard, g: int) -> list[Array]:

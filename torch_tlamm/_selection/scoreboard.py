@@ -1,7 +1,6 @@
 """Held-out scores for every gamma and lam."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._model import wild
 from .._solver.engines.base import Solution
 from .._solver.engines.choose import Route
 from .._solver.path.solver import PathSolver
-from .._solver.path.working_set import log_hazards
+from .._solver.path.working_set import risk_scores
 from ..metrics._concordance import count_pairs, pairs_of
 from .device_scores import held_out_on_device
 
@@ -24,15 +23,17 @@ class Scoreboard:
         self.n_early = n_early  # lams before which a curve that stays flat or falls a little says nothing
         self.whole = whole
         self.parts = parts
+        self.solvers = [whole, *parts]
         self.assigned = assigned
         self.scoring = scoring
         outcome = whole.problem.outcome
         self.sums = np.full((len(parts), len(whole.paths), len(whole.lams)), np.nan)
         self.filled = [0] * len(whole.paths)
+        self.striding: set[int] = set()  # the gammas whose curves are being tried in strides
         self.stops: list[str] = []
         self.failures: dict[int, str] = {}
         self._known: dict[tuple[int, ...], tuple[Sequence[Solution], list[float]]] = {}
-        self.is_training = np.array([part.problem.shares > 0 for part in parts])
+        self._training_rows = [np.flatnonzero(part.problem.shares) for part in parts]
         if scoring == "likelihood":
             weight = columns_of(outcome).weight
             self.sizes = np.bincount(assigned, columns_of(outcome).event * (1.0 if weight is None else weight))
@@ -45,20 +46,22 @@ class Scoreboard:
 
     def wild_rows(self, coefs: Sequence[Array]) -> Array:
         """Return the rows that get a wild score when they are held out, for coefficients of each fold."""
-        scores = np.asarray(log_hazards([part.set for part in self.parts], coefs)) - self.whole.problem.offset
-        flags = wild.is_wild(scores, *self._training_range(scores))[self.assigned, np.arange(len(self.assigned))]
+        flags = np.zeros(len(self.assigned), dtype=bool)
+        for fold, scores in enumerate(risk_scores([part.set for part in self.parts], coefs)):
+            if (bounds := self._bounds_if_wild(fold, scores)) is not None:
+                flags |= wild.is_wild(scores, *bounds) & (self.assigned == fold)
         return np.flatnonzero(flags & (self.whole.problem.shares > 0))
 
-    def _training_range(self, scores: Array) -> tuple[Array, Array]:
-        """Return each fold's lowest and highest score. Held-out rows count too, where they spread further."""
-        among: dict[str, Any] = {"axis": 1, "keepdims": True, "where": self.is_training}
-        lowest = scores.min(initial=np.inf, **among)
-        highest = scores.max(initial=-np.inf, **among)
-        for fold in np.flatnonzero(wild.is_wild(scores, lowest, highest).any(1)):
-            held_out = scores[fold, self.assigned == fold]
-            lowest[fold] = min(lowest[fold, 0], np.quantile(held_out, wild.FEW, method="higher"))
-            highest[fold] = max(highest[fold, 0], np.quantile(held_out, 1 - wild.FEW, method="lower"))
-        return lowest, highest
+    def _bounds_if_wild(self, fold: int, scores: Array) -> tuple[float, float] | None:
+        """Return a fold's lowest and highest score, if any lies far beyond. Many held-out rows may widen them."""
+        training = scores.take(self._training_rows[fold])
+        lowest = training.min()
+        highest = training.max()
+        if not wild.is_wild(np.array([scores.min(), scores.max()]), lowest, highest).any():
+            return None
+        held_out = scores[self.assigned == fold]
+        lowest = min(lowest, np.quantile(held_out, wild.FEW, method="higher"))
+        return lowest, max(highest, np.quantile(held_out, 1 - wild.FEW, method="lower"))
 
     def held_out(self, solutions: Sequence[Solution], scoring: str | None = None) -> list[float]:
         """Return each fold's sum, for a solution of each."""
@@ -75,12 +78,15 @@ class Scoreboard:
         cells = []
         for g, path in enumerate(self.whole.paths):
             for i in range(self.filled[g], path.end):
-                if (cell := self.latest(g, i)) is None:
-                    break
-                cells += [cell] * (_key(cell) not in self._known)
+                if (cell := self.latest(g, i)) is not None and _key(cell) not in self._known:
+                    cells.append(cell)
         for cell, sums in zip(cells, held_out_on_device(self.whole, self.parts, cells) if cells else (), strict=True):
             if not np.isnan(sums).any():
                 self._known[_key(cell)] = cell, sums.tolist()
+
+    def scored(self, g: int) -> list[int]:
+        """Return the lams at which a gamma has a score."""
+        return np.flatnonzero(~np.isnan(self.sums[0, g])).tolist()
 
     def latest(self, g: int, i: int) -> list[Solution] | None:
         """Return each fold's last converged attempt at a gamma and lam, if all have one."""
@@ -89,15 +95,16 @@ class Scoreboard:
 
     def _score(self, solutions: Sequence[Solution], scoring: str) -> list[float]:
         """Return each fold's sum. One wild score would sink it, so those are tamed."""
-        etas = np.asarray(log_hazards([part.set for part in self.parts], [solution.coef for solution in solutions]))
-        scores = etas - self.whole.problem.offset
-        etas += wild.tamed(scores, *self._training_range(scores)) - scores
+        all_scores = risk_scores([part.set for part in self.parts], [solution.coef for solution in solutions])
 
         def score(fold: int) -> float:
+            scores = all_scores[fold]
+            bounds = self._bounds_if_wild(fold, scores)
+            eta = self.whole.problem.offset + (scores if bounds is None else wild.tamed(scores, *bounds))
             if scoring == "concordance":
-                return count_pairs(etas[fold], self.held[fold])[0]
+                return count_pairs(eta, self.held[fold])[0]
             training = solutions[fold].loss * self.parts[fold].problem.mass
-            return training - self.whole.problem.engine.summed_loss(etas[fold])[0]
+            return training - self.whole.problem.engine.summed_loss(eta)[0]
 
         return in_threads(score, range(len(self.parts)), worthwhile=self.whole.set.is_large)
 

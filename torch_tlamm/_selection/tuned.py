@@ -19,11 +19,11 @@ class Tuned(NamedTuple):
 
     @property
     def solvers(self) -> list[PathSolver]:
-        return [self.board.whole, *self.board.parts]
+        return self.board.solvers
 
     def at_lam(self, index: int) -> "Tuned":
         """Return the cell of another lam, or of the last that was scored before it."""
-        index = min(index, self.board.filled[self.result.gamma_index] - 1)
+        index = max(i for i in self.board.scored(self.result.gamma_index) if i <= index)
         return self._replace(result=replace(self.result, lam_index=index))
 
     @property
@@ -40,7 +40,7 @@ class Tuned(NamedTuple):
         for solver in self.solvers:
             coef = self.coef(solver)
             part = coef if columns is None else coef * columns[solver.set.index[: len(coef)]]
-            lines.append(solver.set.log_hazard(part) - solver.problem.offset)
+            lines.append(solver.set.risk_score(part))
         return np.array(lines)
 
     def penalised_coefs(self) -> Array:

@@ -8,12 +8,13 @@ LONGEST_WINDOW = 50  # lams solved between two passes over X
 
 
 class PenaltyPath:
-    """Solutions before `done` are final, and none is sought from `end` on."""
+    """Solutions before `done` are final or skipped, and none is sought from `end` on."""
 
     def __init__(self, penalty: Penalty, length: int) -> None:
         self.penalty = penalty
         self.solved: dict[int, Solution] = {}
         self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
+        self.skipped: set[int] = set()  # lams that the caller does not want
         self.done = 0
         self.end = length
         self.horizon = length  # the caller wants to see the lams before it, before any from it on is tried
@@ -24,6 +25,10 @@ class PenaltyPath:
     @property
     def unfinished(self) -> bool:
         return self.done < self.end
+
+    def lacks(self, i: int) -> bool:
+        """Return whether a lam has yet to be solved."""
+        return i not in self.solved and i not in self.skipped
 
     def latest(self, i: int) -> Solution | None:
         """The last attempt at a lam, if it converged. It may yet lack columns."""

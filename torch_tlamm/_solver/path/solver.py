@@ -113,6 +113,17 @@ class PathSolver:
         near = self.set.near(priority)
         self.set.add(self._most_urgent(near, priority[near]))
 
+    def skip(self, path: PenaltyPath, positions: Sequence[int]) -> None:
+        """Leave some lams of a concave penalty's path out."""
+        path.skipped.update(positions)
+        self._advance(path)
+
+    def take_up(self, path: PenaltyPath, positions: Sequence[int]) -> None:
+        """Go back for those of these lams that were left out."""
+        path.done = min([path.done, *path.skipped.intersection(positions)])
+        path.skipped.difference_update(positions)
+        self._advance(path)
+
     @property
     def unfinished(self) -> bool:
         return any(path.unfinished for path in self.paths)
@@ -155,7 +166,7 @@ class PathSolver:
         ready = min(self._window.stop, len(self.lasso.drafts)) if self._may_speculate() else self.lasso.done
         tasks = []
         for path in self.paths:
-            wanted = [i for i in self._next_lams(path) if i < ready and i not in path.solved]
+            wanted = [i for i in self._next_lams(path) if i < ready and path.lacks(i)]
             if path.penalty.concavity and wanted:
                 starts = self.set.padded([self._stage_two_start(path, i) for i in wanted])
                 request = Request(path.penalty, self.lams[wanted], starts, np.zeros(len(wanted), dtype=bool))
@@ -309,9 +320,11 @@ class PathSolver:
     def _advance(self, path: PenaltyPath) -> None:
         problem = self.problem
         limit = self._max_features
-        while path.unfinished and path.done in path.solved:
-            solution = path.solved[path.done]
-            if solution.status != CONVERGED:
+        while path.unfinished and not path.lacks(path.done):
+            solution = path.solved.get(path.done)
+            if solution is None:
+                path.done += 1
+            elif solution.status != CONVERGED:
                 path.stop(path.done, STATUS_NAMES[solution.status], solution)
             elif limit is not None and path is not self.lasso and self.set.n_selected(solution.coef) > limit:
                 path.stop(path.done, "max_features")

@@ -256,8 +256,12 @@ class WorkingSet:
 
     def log_hazard(self, coef: Array) -> Array:
         """By row: centred, with the offset."""
+        return self.risk_score(coef) + self.problem.offset
+
+    def risk_score(self, coef: Array) -> Array:
+        """By row: centred, without the offset."""
         support = coef.nonzero()[0]
-        return self._store.combine(support, coef[support]) + self.problem.offset
+        return self._store.combine(support, coef[support])
 
     def columns(self, subset: Array | slice = slice(None)) -> Array:
         """(columns, n) by row, in float64."""
@@ -336,12 +340,12 @@ def add_to_each(sets: Sequence[WorkingSet], columns: Sequence[Array]) -> None:
     in_threads(lambda pair: pair[0].add(pair[1]), pairs, worthwhile=is_large and matrix.thread_safe and not is_pooled)
 
 
-def log_hazards(sets: Sequence[WorkingSet], coefs: Sequence[Array]) -> Sequence[Array]:
-    """Each set's `log_hazard`, in one product where they share their columns."""
+def risk_scores(sets: Sequence[WorkingSet], coefs: Sequence[Array]) -> Sequence[Array]:
+    """Return each set's `risk_score`, in one product where they share their columns."""
     pairs = list(zip(sets, coefs, strict=True))
     if not all(each.is_pooled and each.pool is sets[0].pool for each in sets):
-        return [each.log_hazard(coef) for each, coef in pairs]
+        return [each.risk_score(coef) for each, coef in pairs]
     held = [each.subproblem(slice(len(coef))).columns for each, coef in pairs]
     scaled = [coef * columns.multipliers for coef, columns in zip(coefs, held, strict=True)]
     sums = combine_each(sets[0].pool.store, [columns.slots for columns in held], scaled, sets[0].precision)
-    return list(sums + sets[0].problem.offset)
+    return list(sums)

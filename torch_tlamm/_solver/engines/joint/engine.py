@@ -51,7 +51,7 @@ class JointEngine:
                 if any(lane.separates(self._columns(lane, each)) for each in doubted):
                     lane.status = DIVERGED
                 answer.coefs[row] = lane.point.coef
-                answer.residuals[row] = lane.point.residual[job.engine.sets.rows]
+                answer.residuals[row] = lane.point.residual.take(job.engine.sets.rows)
                 answer.report[row] = lane.status, lane.kkt, lane.steps, lane.point.loss
             live = [pair for pair, lane in zip(live, lanes, strict=True) if lane.status != DIVERGED]
         return answers
@@ -66,7 +66,8 @@ class JointEngine:
         if fresh[row] and index:
             starts[index] = extrapolated(starts[index - 1], starts[max(index - 2, 0)], lams, index)
         offset = np.zeros(self.store.n_rows)
-        offset[job.engine.sets.rows] = job.sub.offset
+        if job.sub.offset.any():
+            offset[job.engine.sets.rows] = job.sub.offset
         fold = Fold(job.sub, job.engine, job.sub.columns.slots, job.sub.columns.multipliers, offset)
         return Lane(fold, self.curvature, penalty, lams[index], starts[index].copy())
 

@@ -66,6 +66,7 @@ class Lane:
         self._drift = 0.0  # the reach of all steps since the diagonal was taken
         self._modelled = np.empty(0)
         self._phi = 1.0
+        self._has_offset = bool(sub.offset.any())
         self._strikes = self._idle = 0
         self._best = (math.inf, math.inf)  # KKT residual and F
 
@@ -228,7 +229,8 @@ class Lane:
             return is_flat(self._norms(self.point.coef), self.l1, self.penalty.plateau) & (self.ridge == 0)
 
     def _farthest(self) -> float:
-        return float(np.abs(self.point.eta - self.fold.offset).max())
+        scores = self.point.eta - self.fold.offset if self._has_offset else self.point.eta
+        return float(max(scores.max(), -scores.min()))
 
     def _cost(self, coef: Array) -> float:
         """The penalty and the ridge."""
