@@ -38,6 +38,7 @@ LAYERS = [
     "_jit _devices _progress",
     "_inputs _ranks",
     "_files _warnings _options _memory _extras __version__",
+    "_defaults",
 ]
 MODULES = (tl, tl.data, tl.diagnostics, tl.metrics, tl.lightning, tl.plots, tl.sklearn)
 FORBIDDEN = {("_cox", "_penalty"), ("_selection", "_files"), ("_solver", "_model")}

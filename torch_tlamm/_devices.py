@@ -22,12 +22,12 @@ def kernels_allowed() -> bool:
 
 
 def is_cpu(device: torch.device) -> bool:
-    """Whether it is the CPU, and does not stand in for a GPU."""
+    """Return whether it is the CPU, and does not stand in for a GPU."""
     return not AS_DEVICE and (device == CPU or device.type == "cpu")  # the first test is the quick one
 
 
 def on_host(device: torch.device) -> bool:
-    """Whether the kernels read this device's tensors where they lie."""
+    """Return whether the kernels read this device's tensors where they lie."""
     return KERNELS and is_cpu(device)
 
 
@@ -60,7 +60,7 @@ def free_memory(device: torch.device) -> int:
 
 
 def move(values: Tensor, device: torch.device) -> Tensor:
-    """The values on the device, narrowed to float32 first if it has no float64."""
+    """Return the values on the device, narrowed to float32 first if it has no float64."""
     if values.dtype == torch.float64 and not has_float64(device):
         values = values.float()
     return values.to(device)
@@ -72,7 +72,10 @@ def without_autocast(device: torch.device) -> torch.autocast:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Matrix products with all of float32's digits, whatever autocast or TF32 allow: a KKT test needs them."""
+    """Give matrix products all of float32's digits meanwhile, whatever autocast or TF32 allow.
+
+    A KKT test needs them.
+    """
     with _TF32_PAUSE, without_autocast(device):
         yield
 
@@ -121,7 +124,7 @@ class _Tf32Pause:
 
 @cache
 def _backends() -> list[Any]:
-    """Those with a precision of their own."""
+    """Return the back ends that have a precision of their own."""
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 @contextmanager
 def write_atomically(file: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `file` only once it is complete and on disk."""
+    """Yield a stream whose content replaces `file` only once it is complete and on disk."""
     target = Path(file).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {file}: the folder {target.parent} does not exist. Create it first.")

@@ -17,7 +17,7 @@ class NotEnoughMemory(MemoryError, ValueError):
 
 
 def available_memory() -> int:
-    """Bytes, within the limits of a container, a batch scheduler and `ulimit`."""
+    """Return the free bytes, within the limits of a container, a batch scheduler and `ulimit`."""
     return max(min(psutil.virtual_memory().available, *_left_in_cgroups(), *_left_under_ulimit(), 1 << 62), 0)
 
 
@@ -40,7 +40,10 @@ def _left_under_ulimit() -> list[int]:
 
 
 def _left_in_cgroups() -> list[int]:
-    """A scheduler sets its limit on the job's own group or on one above it, and a container on the root."""
+    """Return the bytes that each limit leaves.
+
+    A scheduler sets its limit on the job's own group or on one above it, and a container on the root.
+    """
     left = []
     for line in _text(_OWN_CGROUPS).splitlines():
         _, controllers, group = line.split(":", 2)

@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from pkgutil import iter_modules
 from typing import Any, NamedTuple
 
+from ._defaults import DEFAULT_FOLDS, DEFAULT_L1_RATIO, DEFAULT_PENALTY, DEFAULT_SIZE, DEFAULT_TIES
+
 PENALTIES = tuple(each.name for each in iter_modules([os.path.join(os.path.dirname(__file__), "_penalty", "formulas")]))
 
 PLOT_FORMATS = ("png", "pdf", "svg")
@@ -82,7 +84,7 @@ NEW_COHORT_OPTIONS = {
     ),
 }
 MODEL_OPTIONS = {
-    "penalty": Option("the penalty", choices=PENALTIES, default="mcp"),
+    "penalty": Option("the penalty", choices=PENALTIES, default=DEFAULT_PENALTY),
     "selection": Option(
         "auto predicts best, sparse or not; cv tunes a sparse model; signature is a short list of many weak genes; "
         "ic finds strong true features",
@@ -94,16 +96,16 @@ MODEL_OPTIONS = {
         "the other columns make one more block",
         list,
     ),
-    "size": Option("the most features in a signature; 0 chooses", int, default=10),
+    "size": Option("the most features in a signature; 0 chooses", int, default=DEFAULT_SIZE),
     "most_variable": Option("use only so many features, those of largest variance", int),
     "groups": Option("a file with a column's name and its group on each line; a group is selected whole"),
     "group_factors": Option("select all levels of a text column together", bool, default=False),
     "weights_are": Option("what --weight means to --selection ic", choices=("counts", "sampling")),
     "lam": Option("a fixed penalty strength, in place of --selection", float),
     "gamma": Option("a fixed concavity parameter", float),
-    "l1_ratio": Option("the share of lam that is not ridge", float, default=1.0),
-    "ties": Option("the treatment of tied times", choices=("efron", "breslow"), default="efron"),
-    "folds": Option("cross-validation folds", int, default=5),
+    "l1_ratio": Option("the share of lam that is not ridge", float, default=DEFAULT_L1_RATIO),
+    "ties": Option("the treatment of tied times", choices=("efron", "breslow"), default=DEFAULT_TIES),
+    "folds": Option("cross-validation folds", int, default=DEFAULT_FOLDS),
     "scoring": Option("the cross-validated score", choices=("likelihood", "concordance"), default="likelihood"),
     "rule": Option("how the scores pick a model", choices=("steady", "best", "1se"), default="steady"),
     "seed": Option("decides the folds", int, default=0),
@@ -112,7 +114,7 @@ MODEL_OPTIONS = {
 
 
 def checked_settings(settings: Any, options: dict[str, Option]) -> dict[str, Any]:
-    """A config's values in their options' types. Keys may use - or _."""
+    """Return a config's values in their options' types. Keys may use - or _."""
     if not isinstance(settings, dict):
         raise ValueError("The settings must be 'name: value' pairs, with the names of the flags.")
     checked = {}

@@ -18,7 +18,7 @@ def rank_in(group: Any = None) -> int:
 
 
 def gather_objects(item: Item, group: Any = None) -> list[Item]:
-    """Every rank's item, in rank order."""
+    """Return every rank's item, in rank order."""
     if world_size() == 1:
         return [item]
     items: list[Any] = [None] * dist.get_world_size(group)
@@ -38,7 +38,10 @@ def average_(values: Tensor) -> Tensor:
 
 
 def _is_refused(values: Tensor) -> bool:
-    """NCCL takes no host tensors, and Lightning moves a module to the host when training ends."""
+    """Return whether the back end refuses the tensor.
+
+    NCCL takes no host tensors, and Lightning moves a module to the host when training ends.
+    """
     return values.device.type == "cpu" and dist.get_backend() == "nccl"
 
 

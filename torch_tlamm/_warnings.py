@@ -83,12 +83,19 @@ def collected() -> Iterator[list[Message]]:
         yield messages
 
 
+def speaking_of(subject: str) -> AbstractContextManager[None]:
+    """Return a context in which warnings and a `ValueError` begin with their subject, such as "For the cause
+    'relapse'".
+    """
+    return reworded(lambda text: f"{subject}: {text}")
+
+
 @contextmanager
-def speaking_of(subject: str) -> Iterator[None]:
-    """Begin the warnings and the `ValueError` from within with their subject, such as "For the cause 'relapse'"."""
+def reworded(change: Callable[[str], str]) -> Iterator[None]:
+    """Change the text of the warnings and the `ValueError` from within."""
     try:
-        with _listening(lambda message: message._replace(text=f"{subject}: {message.text}")):
+        with _listening(lambda message: message._replace(text=change(message.text))):
             yield
     except ValueError as error:
-        error.args = (f"{subject}: {error}",)
+        error.args = (change(str(error)),)
         raise

@@ -13,7 +13,8 @@ from scipy.linalg import pinvh
 from scipy.stats import chi2
 from torch import Tensor
 
-from ._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, mass_of, require_outcome, restricted
+from ._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, mass_of, restricted
+from ._cox.outcome_arguments import require_outcome
 from ._cox.residuals import Residuals
 from ._inputs.checks import Array, choice, finite_vector, refuse_rows, to_numpy, to_tensor
 from ._inputs.coding import feature_names
@@ -106,7 +107,10 @@ def proportional_hazards(
 
 
 def _score_test(score: Array, variance: Array) -> tuple[float, int]:
-    """The statistic and its degrees of freedom. They are found in standard units, where no feature dwarfs another."""
+    """Return the statistic and its degrees of freedom.
+
+    They are found in standard units, where no feature dwarfs another.
+    """
     known = variance.diagonal() > 0
     if not known.any():
         return np.nan, len(score)
@@ -145,7 +149,7 @@ class _ByEvent(NamedTuple):
 
 
 def scaled_schoenfeld_by_time(model: CoxModel, X: Features, outcome: Outcome, offset: Values | None) -> _ByEvent:
-    """For `plots.schoenfeld`."""
+    """Return the residuals for `plots.schoenfeld`."""
     return _by_event(model, _residuals(model, X, outcome, offset), scaled=True)
 
 
@@ -174,7 +178,7 @@ def _by_event(model: CoxModel, found: Residuals, scaled: bool) -> _ByEvent:
 
 
 def _transformed_times(found: Residuals) -> Array:
-    """By event: one less the Kaplan-Meier curve just before it, without weights or strata."""
+    """Return, by event, one less the Kaplan-Meier curve just before it, without weights or strata."""
     event, time, start = columns_of(found.outcome)[:3]
     plain = restricted(Outcome(event, time, start, timefix=False), mass_of(found.outcome) > 0)
     times, survival = observed_curve(plain)

@@ -7,6 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
+from ._defaults import (
+    DEFAULT_FOLDS,
+    DEFAULT_L1_RATIO,
+    DEFAULT_MAX_ITER,
+    DEFAULT_PENALTY,
+    DEFAULT_SIZE,
+    DEFAULT_TIES,
+    DEFAULT_TOL,
+)
 from ._inputs.types import PenaltyName, Ties
 
 try:
@@ -17,7 +26,8 @@ except ImportError as error:
     raise ImportError("torch_tlamm.sklearn needs scikit-learn. Install it with: pip install scikit-learn") from error
 
 from ._cox.baseline import all_event_times, cumulative_hazards
-from ._cox.outcome import Outcome, columns_of, concatenate, in_order_of
+from ._cox.outcome import Outcome, columns_of, in_order_of
+from ._cox.outcome_edits import concatenate
 from ._cox.times import on_the_grid_of
 from ._genotypes.genotypes import Genotypes
 from ._inputs.checks import Array, to_numpy
@@ -29,7 +39,7 @@ from ._matrix.sharded import ColumnShard
 from ._model.model import estimate_of
 from ._selection.by_name import fit_by_name
 from ._selection.folds import Folds
-from ._solver.problem import MAX_ITER, Options
+from ._solver.problem import Options
 from .metrics import concordance_index
 
 __all__ = ["TLAMMCox"]
@@ -63,20 +73,20 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         self,
         lam: float | None = None,
         *,
-        penalty: PenaltyName = "mcp",
+        penalty: PenaltyName = DEFAULT_PENALTY,
         gamma: float | None = None,
-        l1_ratio: float = 1.0,
+        l1_ratio: float = DEFAULT_L1_RATIO,
         penalty_factor: ByColumn | None = None,
         feature_groups: ByColumn | None = None,
-        ties: Ties = "efron",
+        ties: Ties = DEFAULT_TIES,
         standardize: bool = True,
-        tol: float = 1e-5,
-        max_iter: int = MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
         device: str | None = None,
         selection: Literal["auto", "cv", "ic", "signature"] = "cv",
-        folds: Folds = 5,
+        folds: Folds = DEFAULT_FOLDS,
         random_state: int = 0,
-        size: int | None = 10,
+        size: int | None = DEFAULT_SIZE,
         blocks: ByColumn | None = None,
     ) -> None:
         self.lam = lam
@@ -141,7 +151,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Features) -> Array:
-        """Risk scores; higher means an earlier event.
+        """Return risk scores; higher means an earlier event.
 
         Args:
             X: as in `CoxModel.predict`.
@@ -152,7 +162,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
     def predict_survival(
         self, X: Features, times: Values, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Array:
-        """(rows, times) survival probabilities.
+        """Return (rows, times) survival probabilities.
 
         Args:
             X, times, strata, given: as in `CoxModel.predict_survival`.
@@ -163,7 +173,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
     def predict_incidence(
         self, X: Features, times: Values, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Array:
-        """(rows, times): the probability of the event by each time, allowing for any competing events.
+        """Return (rows, times): the probability of the event by each time, allowing for any competing events.
 
         Args:
             X, times, strata, given: as in `CoxModel.predict_incidence`.
@@ -196,7 +206,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         return values if return_array else _steps(self.unique_times_, values, before=0.0)
 
     def score(self, X: Features, y: Outcome | Values, sample_weight: Values | None = None) -> float:
-        """Harrell's concordance, or with competing events Wolbers's.
+        """Return Harrell's concordance, or with competing events Wolbers's.
 
         Args:
             X, y, sample_weight: as in `fit`.
@@ -204,7 +214,7 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         return float(concordance_index(self.predict(X), in_order_of(_outcome(y, sample_weight), index_of(X))))
 
     def _get_support_mask(self) -> Array:
-        """By source column, so a factor counts once."""
+        """Return flags for what is selected, by source column, so a factor counts once."""
         check_is_fitted(self)
         coding = estimate_of(self.model_).coding
         if coding is None:
@@ -212,7 +222,10 @@ class TLAMMCox(SelectorMixin, BaseEstimator):
         return np.isin(self.feature_names_in_, np.array(names_and_sources(coding)[1])[self.coef_ != 0])
 
     def _new(self, X: Features) -> Features:
-        """A frame and genotypes go by name. Anything else must be as wide as the training data."""
+        """Return new data, checked.
+
+        A frame and genotypes go by name. Anything else must be as wide as the training data.
+        """
         X = _checked(X)
         width = getattr(X, "shape", (0, 0))[1]
         if not (is_frame(X) or isinstance(X, Genotypes)) and width != len(self.coef_):
@@ -242,7 +255,7 @@ def _steps(times: Array, values: Array, before: float) -> Array:
 
 
 def _checked(X: Any) -> Any:
-    """With scikit-learn's own errors, for what it knows."""
+    """Return the inputs, checked with scikit-learn's own errors, for what it knows."""
     if is_frame(X) or isinstance(X, Tensor | ColumnShard | Genotypes | np.ma.MaskedArray):
         return X
     return check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False)

@@ -222,3 +222,21 @@ def test_fit_ic_finds_a_pair_that_matters_only_together_from_its_only_lam():
 def test_groups_must_label_every_row():
     with pytest.raises(ValueError, match=r"groups.*149"):
         tl.fit_cv(X, OUTCOME, groups=np.arange(149))
+
+
+def test_strides_over_a_large_cohorts_curves_leave_the_choice_as_it_is(monkeypatch):
+    X, outcome, _ = tl.data.simulate(4000, 40, seed=1, coef=np.geomspace(1, 0.1, 15))
+    model = tl.fit_cv(X, outcome, 3)
+    assert outcome.n_events > 2500
+    assert np.isfinite(tl.fit_cv(X, outcome, 3, rule="1se").cv.scores[:, :10]).all()
+    monkeypatch.setattr("torch_tlamm._selection.striding.VERY_MANY_EVENTS", np.inf)
+    expected = tl.fit_cv(X, outcome, 3)
+    assert (model.gamma, model.lam) == (expected.gamma, expected.lam)
+    np.testing.assert_allclose(model.coef, expected.coef, atol=1e-4)
+
+    cv = model.cv
+    assert np.isnan(cv.scores[:-1, [4, 5, 7, 8]]).all()
+    assert np.isfinite(cv.scores[cv.gamma_index, cv.lam_index - 1 : cv.lam_index + 2]).all()
+    both = np.isfinite(cv.scores) & np.isfinite(expected.cv.scores)
+    np.testing.assert_allclose(cv.scores[both], expected.cv.scores[both], atol=1e-4)
+    assert np.isfinite(tl.plots.cv_curve(model).lines[0].get_ydata()).all()

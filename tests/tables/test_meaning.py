@@ -20,6 +20,7 @@ import torch_tlamm as tl
 from torch_tlamm._cli import main
 from torch_tlamm._tables.cohort import read_cohort
 from torch_tlamm._tables.formats import memory
+from torch_tlamm._tables.keywords import in_keywords
 from torch_tlamm._tables.meaning.column_lists import read_groups
 from torch_tlamm._tables.spec import TableSpec
 
@@ -380,3 +381,27 @@ def test_a_groups_file_may_name_the_group_first():
     Path("groups.csv").write_text("pathway,gene\na,TP53\na,MYC\nb,EGFR\nb,BRAF\n")
     with pytest.warns(UserWarning, match="BRAF"):
         assert read_groups("groups.csv", GENES.columns) == {"TP53": "a", "MYC": "a", "EGFR": "b"}
+
+
+@pytest.mark.parametrize(
+    ("said", "meant"),
+    [
+        ("Use --missing drop or --missing impute.", "Use missing='drop' or missing='impute'."),
+        ("Name them with --id or --ignore to confirm.", "Name them with `id` or `ignore` to confirm."),
+        ("If not, pass --event-value 1.", "If not, pass event_value='1'."),
+        ("If it means missing, pass --na-values=-99.", "If it means missing, pass na_values='-99'."),
+        ("Choose one, as in --where PARAMCD=OS.", "Choose one, as in where='PARAMCD=OS'."),
+        ("Leave it out with: --ignore a 'b c'", "Leave it out with: ignore=['a', 'b c']"),
+        ("If samples are its columns, use --transpose.", "If samples are its columns, use transpose=True."),
+        ("Convert it with plink2 --make-bed.", "Convert it with plink2 --make-bed."),
+    ],
+)
+def test_flags_become_keywords(said, meant):
+    assert in_keywords(said) == meant
+
+
+def test_a_python_caller_is_told_of_keywords(tmp_path):
+    (tmp_path / "t.csv").write_text("time,event,x\n1,1,0.5\n2,0,\n3,1,0.7\n")
+    with pytest.raises(ValueError, match="missing='drop'") as error:
+        tl.data.read(tmp_path / "t.csv", "time", "event")
+    assert "--" not in str(error.value)

@@ -16,7 +16,7 @@ ColumnChoice: TypeAlias = Sequence[int | str] | Values | int | str
 
 
 def find_features(argument: str, chosen: ColumnChoice, X: Features) -> Array:
-    """Positions among X's features, each once and in the given order. A factor stands for all of its levels."""
+    """Return positions among X's features, each once and in the given order. A factor stands for all of its levels."""
     matrix = open_matrix(X)
     names = matrix.names or []
     sources = matrix.sources or []
@@ -57,7 +57,10 @@ def _items(argument: str, chosen: Any, width: int) -> list[Any]:
 
 
 def take_features(X: Features, index: Array) -> Any:
-    """A small, dense X of some features, with their names and row labels if any. Factors come as their dummies."""
+    """Return a small, dense X of some features, with their names and row labels if any.
+
+    Factors come as their dummies.
+    """
     matrix = open_matrix(X)
     values = matrix.columns(index).T.astype(np.float64)
     if matrix.names is None:

@@ -103,7 +103,7 @@ def _without_an_estimate(question: Question, features: Array) -> Array:
 
 
 def _between(estimates: Array, question: Question, n_selected: int) -> tuple[Array, Array]:
-    """The midpoint of the two estimates, and a standard error with which its 95% interval spans both of theirs.
+    """Return the midpoint of the two estimates, and a standard error with which its 95% interval spans both of theirs.
 
     The error also allows for the events that the fit has used up, and for weak effects that it cannot find. Leaving
     those out of a Cox model scales the others down, by a share of the order of log(p) over the number of events.
@@ -117,7 +117,10 @@ def _between(estimates: Array, question: Question, n_selected: int) -> tuple[Arr
 
 
 def _with_named_unpenalised(question: Question, named: Array) -> Array:
-    """Penalty factors. Many named features stay penalised, or they would be overfitted. A group is freed whole."""
+    """Return penalty factors.
+
+    Many named features stay penalised, or they would be overfitted. A group is freed whole.
+    """
     groups = question.problem.settings.groups
     freed = named if groups is None else np.flatnonzero(np.isin(groups.codes, groups.codes[named]))
     factors = question.factors.copy()
@@ -153,7 +156,7 @@ class _Step:
         self.factors = _common_factors(question)
 
     def neighbours(self, features: Array, free: Array, may_skip: bool) -> list[Array]:
-        """For each feature: the unpenalised columns, then one by one those that explain more of it than chance."""
+        """Return, for each feature, the unpenalised columns, then in turn those that explain more of it than chance."""
         question = self.question
         n_events = question.effective_events
         by_chance = math.sqrt(2 * math.log(max(len(question.usable), 2)) / n_events)
@@ -180,7 +183,7 @@ class _Step:
         return found
 
     def take(self, feature: int, others: Array) -> tuple[float, float]:
-        """The change in the feature's coefficient, and the estimate's standard error."""
+        """Return the change in the feature's coefficient, and the estimate's standard error."""
         question = self.question
         direction, pull = self._direction(feature, others[others != feature])
         information = pull @ question.columns(np.array([feature]))[0]
@@ -193,7 +196,7 @@ class _Step:
         return -(direction @ self.gradient) / information, spread / information
 
     def _direction(self, feature: int, others: Array) -> tuple[Array, Array]:
-        """z and Wz, scaled so that z'Wz is 1."""
+        """Return z and Wz, scaled so that z'Wz is 1."""
         index = np.append(others, feature).astype(np.intp)
         columns = self.question.columns(index)
         columns = (columns - columns.mean(1, keepdims=True)) / self.question.deviations[index, None]

@@ -6,7 +6,9 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
-from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
+from .._cox.outcome import Outcome, by_rows_of, in_order_of
+from .._cox.outcome_arguments import require_outcome
+from .._defaults import DEFAULT_FOLDS
 from .._inputs.checks import finite_vector, listing, to_numpy
 from .._inputs.labels import index_of
 from .._inputs.types import Features, Forwarded, Values
@@ -32,7 +34,7 @@ def evaluate(
     outcome: Outcome,
     method: Callable[..., CoxModel | CauseModels] | CoxModel | CauseModels = fit_cv,
     *,
-    folds: Folds = 5,
+    folds: Folds = DEFAULT_FOLDS,
     groups: Values | None = None,
     times: Values | None = None,
     clinical: ColumnChoice | None = None,
@@ -88,12 +90,16 @@ def evaluate(
     by_row = {"offset": offset, "groups": groups}
     if is_fitted and options:
         raise TypeError(f"A fitted model is not fitted again, so it takes no {listing(list(options))}.")
+    fits_causes = getattr(method, "func", method) is fit_causes
+    if windows and (isinstance(method, CauseModels) or fits_causes):
+        warn("Cause-specific models are not scored at a landmark, so there is only their concordance.")
+        windows = []
     if isinstance(method, CoxModel):
         result, predicted = study.validate(method, X)
     elif isinstance(method, CauseModels):
         require_competing(outcome)
         result, predicted = study.of_causes([method], chosen_cause(method, cause), X, None)
-    elif getattr(method, "func", method) is fit_causes:
+    elif fits_causes:
         require_competing(outcome)
         both = partial(fit_both_causes, **getattr(method, "keywords", {}))
         procedure = FoldFitter(both, by_row, {"progress": progress}, options | {"progress": False})
@@ -101,9 +107,6 @@ def evaluate(
     else:
         procedure = FoldFitter(method, by_row, {"seed": seed, "progress": progress}, options)
         result, predicted = study.cross_validate(procedure, X, assigned)
-    if windows and (isinstance(method, CauseModels) or getattr(method, "func", method) is fit_causes):
-        warn("Cause-specific models are not scored at a landmark, so there is only their concordance.")
-        windows = []
     if windows:
         result = scored_in(windows, result, partial(by_models, result.models, X, offset))
     if known is None:

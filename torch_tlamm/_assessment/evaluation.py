@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, columns_of, mass_of, restricted, units_of
+from .._cox.outcome import Outcome, columns_of, mass_of, restricted
 from .._cox.times import on_the_grid_of
+from .._cox.units import units_of
 from .._inputs.checks import Array, to_numpy
 from .._model.model import CoxModel
 from ..metrics import time_dependent_auc
@@ -138,7 +139,7 @@ class Evaluation:
 
 
 def added_value(evaluation: Evaluation) -> list[str]:
-    """Sentences that compare it with the clinical columns alone, if there are any."""
+    """Return sentences that compare it with the clinical columns alone, if there are any."""
     if evaluation.clinical is None or evaluation.gain is None or evaluation.gain_interval is None:
         return []
     low, high = evaluation.gain_interval
@@ -162,7 +163,7 @@ def with_interval(value: float, interval: tuple[float, float], digits: int = 3) 
 
 
 def default_times(outcome: Outcome) -> Array:
-    """The quartiles of the event times, short of the end of follow-up."""
+    """Return the quartiles of the event times, short of the end of follow-up."""
     event, time = columns_of(outcome)[:2]
     is_present = mass_of(outcome) > 0
     quartiles = np.unique(np.quantile(time[event & is_present], _QUARTILES, method="lower"))

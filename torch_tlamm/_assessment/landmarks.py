@@ -10,7 +10,7 @@ from .._cox.baseline import BaselineHazard, cumulative_hazards, query_times
 from .._cox.landmarks import at_risk, checked_landmarks
 from .._cox.outcome import Outcome, arguments_of, columns_of, is_stacked, restricted
 from .._inputs.checks import Array, number, to_numpy
-from .._inputs.features import select_rows
+from .._inputs.rows import select_rows
 from .._inputs.types import Values
 from .._model.model import CoxModel
 from .._model.predictor import with_known_levels
@@ -48,7 +48,7 @@ class Window(NamedTuple):
 def windows_for(
     outcome: Outcome, times: Values | None, landmarks: Values | None, horizon: float | None
 ) -> list[Window]:
-    """A cohort that all enters at one time has that for its landmark."""
+    """Return the windows to score. A cohort that all enters at one time has that for its landmark."""
     if (landmarks is None) != (horizon is None) or (landmarks is not None and times is not None):
         raise ValueError("Pass landmarks together with horizon, and without times.")
     if landmarks is not None and is_stacked(outcome):
@@ -86,7 +86,10 @@ def scored_in(windows: list[Window], result: Evaluation, hazard_of: HazardOf) ->
 
 
 def _held_out(window: Window, result: Evaluation, hazard_of: HazardOf) -> Predictions:
-    """Each subject's chance of getting through the window, by the model of its fold. It is also what ranks them."""
+    """Return each subject's chance of getting through the window, by the model of its fold.
+
+    It is also what ranks them.
+    """
     folds = np.zeros(len(window.rows), np.intp) if result.folds is None else result.folds[window.rows]
     curves = np.empty((len(folds), 1))
     null = np.empty((len(folds), 1))
@@ -104,7 +107,7 @@ def _held_out(window: Window, result: Evaluation, hazard_of: HazardOf) -> Predic
 def by_models(
     models: list[CoxModel], X: Any, offset: Array | None, fold: int, rows: Array
 ) -> tuple[BaselineHazard, Array]:
-    """With the first three arguments bound, a `HazardOf`."""
+    """Return a `HazardOf`, with the first three arguments bound."""
     model = models[fold]
     with muted():  # the same rows have been scored for the concordance
         scores = to_numpy(model.predict(with_known_levels(model, select_rows(X, rows)))).astype(np.float64)

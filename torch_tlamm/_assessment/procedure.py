@@ -10,7 +10,7 @@ import numpy as np
 
 from .._cox.outcome import Outcome, restricted
 from .._inputs.checks import Array
-from .._inputs.features import select_rows
+from .._inputs.rows import select_rows
 from .._model.causes import CauseModels
 from .._model.model import CoxModel
 from .._progress import Bar
@@ -81,7 +81,7 @@ class FoldFitter:
 
 
 def fit_clinical(X: Any, outcome: Outcome, groups: Array | None = None, seed: int = 0, **options: Any) -> CoxModel:
-    """The plain Cox model of a few columns, or ridge where that would overfit or has no answer."""
+    """Return the plain Cox model of a few columns, or ridge where that would overfit or has no answer."""
     with muted(ConvergenceWarning, EmptyModelWarning):
         if outcome.n_events >= _EVENTS_A_COLUMN * X.shape[1]:
             model = fit(X, outcome, 0, progress=False, **options)

@@ -29,7 +29,7 @@ _INSTABILITY = 0.8  # added for ones that have nothing in common: the next fit m
 
 
 def agreement_of(scores: Array) -> float:
-    """The mean correlation between (models, rows) scores. An empty model agrees with none."""
+    """Return the mean correlation between (models, rows) scores. An empty model agrees with none."""
     centred = scores - scores.mean(1, keepdims=True)
     lengths = np.linalg.norm(centred, axis=1, keepdims=True)
     units = np.divide(centred, lengths, out=np.zeros(scores.shape), where=lengths > 1e-9)
@@ -89,7 +89,7 @@ class Resampling:
         return self._even(own - rival, (own_draws - rival_draws).std(ddof=1), ours, theirs)
 
     def brier_gain(self, ours: Predictions, theirs: Predictions, times: Array) -> Estimate:
-        """By how much our Brier score is lower, as a mean over the times."""
+        """Return by how much our Brier score is lower, as a mean over the times."""
         order = times.argsort()
         own, rival = (squared_errors(each.curves, self.outcome, times)[:, order] for each in (ours, theirs))
         gains = np.bincount(self.units, mean_over_time(rival - own, times[order]))
@@ -98,7 +98,7 @@ class Resampling:
         return self._even(float(gain), np.linalg.norm(gains - gain * sizes) / sizes.sum(), ours, theirs)
 
     def _concordances(self, predicted: Predictions) -> tuple[float, Array]:
-        """Of the rows as they are, and of each resample."""
+        """Return the concordances of the rows as they are, and of each resample."""
         sets = self.sets
         rng = np.random.default_rng(self.seed)
         tie_breaks = rng.random(len(self.outcome))
@@ -124,7 +124,7 @@ class Resampling:
         return value, (value - margin, value + margin)
 
     def _margin(self, error: float, *sources: Predictions) -> float:
-        """By Student's t, which matters with a handful of groups."""
+        """Return an interval's half-width, by Student's t, which matters with a handful of groups."""
         from scipy.special import stdtrit
 
         small_sample = stdtrit(self.n_units - 1, (1 + LEVEL) / 2) * math.sqrt((self.n_units + 1) / (self.n_units - 1))

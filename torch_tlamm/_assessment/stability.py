@@ -68,7 +68,7 @@ class StableFeatures:
         return f"StableFeatures({size}, false_discoveries={self.false_discoveries:g})"
 
     def summary(self) -> pd.DataFrame:
-        """Every feature's "expected_false" and whether it is "kept", strongest first."""
+        """Return every feature's "expected_false" and whether it is "kept", strongest first."""
         import pandas as pd
 
         values = self.expected_false.numpy()
@@ -129,7 +129,7 @@ def stable_features(
 
 
 def _residual(solver: PathSolver, solution: Solution) -> Array:
-    """The gradient of L in the log-hazards, by row."""
+    """Return the gradient of L in the log-hazards, by row."""
     problem = solver.problem
     return problem.engine.summed_loss(solver.set.log_hazard(solution.coef), with_gradient=True)[1] / problem.mass
 
@@ -161,7 +161,7 @@ class _Chance:
         return self.columns.entry_lams(self.columns.problem.matrix.all_products(residuals))
 
     def count(self, entry_lam: Array | float) -> Array:
-        """How many unrelated columns to expect at this entry lam or above. It errs high, by the reserve."""
+        """Return how many unrelated columns to expect at this entry lam or above. It errs high, by the reserve."""
         above = len(self.values) + 1 - self.values.searchsorted(entry_lam)
         return np.where(entry_lam > self.floor, above / self.shuffles / _SPENT, np.inf)
 
@@ -170,7 +170,7 @@ class _Chance:
 
 
 def _shuffled(problem: Problem, residual: Array, rng: np.random.Generator) -> Array:
-    """Within strata, among the rows that are present."""
+    """Return the rows shuffled within strata, among the rows that are present."""
     rows = mass_of(problem.outcome).nonzero()[0]
     strata = columns_of(problem.outcome).strata
     codes = np.zeros(len(rows)) if strata is None else strata[rows]
@@ -180,7 +180,9 @@ def _shuffled(problem: Problem, residual: Array, rng: np.random.Generator) -> Ar
 
 
 def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool) -> list[float]:
-    """The expected number of chance finds at each lam, from the empty model's for as long as it keeps the budget."""
+    """Return the expected number of chance finds at each lam, from the empty model's for as long as it keeps the
+    budget.
+    """
     problem = solver.problem
     limit = chance.entry_lam_for(budget) * chance.null_length
     top = max(solver.largest_entry(), limit / _STEP)
@@ -206,7 +208,10 @@ def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool)
 
 
 def _evidence(solver: PathSolver, chance: _Chance, counts: list[float]) -> tuple[Array, Array]:
-    """A kept feature is placed by the lam from which it has stayed in, and any other by its entry lam at the last."""
+    """Return each feature's evidence.
+
+    A kept feature is placed by the lam from which it has stayed in, and any other by its entry lam at the last.
+    """
     solutions = [solver.paths[0].solved[i] for i in range(len(counts))]
     residual = _residual(solver, solutions[-1])
     entry_lams = chance.entry_lams(residual[None] / np.linalg.norm(residual))[0]

@@ -58,7 +58,7 @@ def knows_stratum(baseline: BaselineHazard, outcome: Outcome) -> Array:
 
 
 def checked_times(outcome: Outcome, times: Values | None) -> Array:
-    """Those at which the outcome is to be scored. There are none for rows with a start."""
+    """Return the times at which the outcome is to be scored. There are none for rows with a start."""
     if columns_of(outcome).start is not None:
         if times is not None and len(query_times(times)):
             warn("Rows with a start have no AUC, Brier score or calibration by time. Pass landmarks and a horizon.")
@@ -116,7 +116,7 @@ class Study:
     def of_causes(
         self, fitted: list[CauseModels], cause: Hashable, X: Any, assigned: Array | None
     ) -> tuple[Evaluation, Predictions]:
-        """For one set of cause-specific models, or for each fold's."""
+        """Return the scores and predictions for one set of cause-specific models, or for each fold's."""
         outcome = self.outcome
         folds = np.zeros(len(outcome), np.intp) if assigned is None else assigned
         parts = [scores_and_curves(each, cause, X, outcome, self.times, self.offset) for each in fitted]
@@ -158,7 +158,10 @@ class Study:
             )
 
     def _predict(self, model: CoxModel, X: Any, training: Array | None) -> Predictions:
-        """For all rows. Each model has its own centre, so scores from several compare only once that is taken off."""
+        """Return predictions for all rows.
+
+        Each model has its own centre, so scores from several compare only without it.
+        """
         outcome = self.outcome
         scores = to_numpy(model.predict(X)).astype(np.float64)
         if len(scores) != len(outcome):

@@ -93,7 +93,7 @@ class Question:
         return round(totals.sum() ** 2 / np.square(totals).sum())
 
     def columns(self, index: Array) -> Array:
-        """(features, rows)."""
+        """Return the values as (features, rows)."""
         return self.matrix.columns(index).astype(np.float64)
 
     def refuse_unusable(self, named: Array) -> None:
@@ -109,7 +109,10 @@ def is_narrow(question: Question) -> bool:
 
 
 def fit_plainly(question: Question, index: Array, outcome: Outcome) -> Effects | None:
-    """The unpenalised model of some features, on the rows that have weight. None without a finite, unique answer."""
+    """Return the unpenalised model of some features, on the rows that have weight.
+
+    None without a finite, unique answer.
+    """
     columns = question.columns(index)
     ties = question.problem.settings.ties
     offset = question.problem.offset
@@ -124,7 +127,7 @@ def fit_plainly(question: Question, index: Array, outcome: Outcome) -> Effects |
 
 
 def wald(effects: Effects, level: float, n_tests: float = 1) -> Inferences:
-    """With Bonferroni's correction for so many tests."""
+    """Return Wald's intervals and p-values, with Bonferroni's correction for so many tests."""
     margin = -ndtri((1 - level) / 2 / max(n_tests, 1)) * effects.se
     p = np.minimum(2 * ndtr(-np.abs(effects.coef / effects.se)) * n_tests, 1)
     return Inferences(*effects, effects.coef - margin, effects.coef + margin, p)

@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
-    """SIGTERM unwinds like Ctrl-C, so that drafts are removed."""
+    """Make SIGTERM unwind like Ctrl-C, so that unfinished files are removed."""
 
     def stop(number: int, _: object) -> None:
         raise SystemExit(_SIGNALLED + number)

@@ -117,7 +117,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: list[str]) -> tuple[str, dict[str, Any]]:
-    """The command and its settings: defaults, then the config file, then the flags."""
+    """Return the command and its settings: defaults, then the config file, then the flags."""
     parser = _Parser(prog="torch-tlamm", description="Sparse Cox regression by the two-stage LAMM algorithm.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")

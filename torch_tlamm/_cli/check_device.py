@@ -55,7 +55,7 @@ def run(settings: dict[str, Any]) -> None:
 
 
 def _timed(job: Callable[..., CoxModel], X: torch.Tensor) -> tuple[CoxModel, float]:
-    """The second run's seconds, since the first may compile."""
+    """Return the model and the second run's seconds, since the first may compile."""
     job(X)
     began = time.perf_counter()
     model = job(X)

@@ -19,7 +19,7 @@ class Check(NamedTuple):
 
     @classmethod
     def of(cls, name: str, has_passed: bool, finding: str, has_failed: bool = True) -> "Check":
-        """One that has neither passed nor clearly failed is unclear."""
+        """Return the check. One that has neither passed nor clearly failed is unclear."""
         return cls(name, "passed" if has_passed else "failed" if has_failed else "unclear", finding)
 
 
@@ -28,7 +28,7 @@ def enough_events(n_events: int) -> Check:
 
 
 def no_leak(suspects: list[str], used: set[str]) -> Check:
-    """For a table with suspected columns. `used` names the model's."""
+    """Return the check for a table with suspected columns. `used` names the model's."""
     if entered := [name for name in suspects if name in used]:
         return Check("no leak", "failed", f"The model uses {listing(entered)}, which may leak the outcome.")
     return Check("no leak", "unclear", f"{listing(suspects)} may leak the outcome. The model does not use it.")
@@ -54,7 +54,10 @@ def accuracy(evaluation: Evaluation) -> list[Check]:
 
 
 def _risks_at_landmarks(table: pd.DataFrame) -> Check:
-    """The landmarks share the level. The binomial error is a little too small where many are censored."""
+    """Return the check of the risks at the landmarks.
+
+    The landmarks share the level. The binomial error is a little too small where many are censored.
+    """
     predicted, observed, size = (table[name] for name in ("predicted_risk", "observed_risk", "at_risk"))
     spread = (pd.concat([each * (1 - each) for each in (predicted, observed)], axis=1).max(axis=1) / size) ** 0.5
     gaps = (predicted - observed).abs() / spread
@@ -76,7 +79,10 @@ def _calibration(slope: float, interval: tuple[float, float]) -> Check:
 
 
 def proportional_hazards(table: pd.DataFrame) -> Check:
-    """The terms' tests and the global one, which is the last row, share the level."""
+    """Return the check of proportional hazards.
+
+    The terms' tests and the global one, which is the last row, share the level.
+    """
     terms = table["p"].iloc[:-1]
     overall = table["p"].iloc[-1]
     changing = terms.index[terms * len(terms) < SIGNIFICANT / 2].tolist()

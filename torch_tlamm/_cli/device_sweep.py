@@ -1,9 +1,15 @@
 """Small runs of the public calls, each of which must give on a device what it gives on the CPU."""
 
+import logging
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
+from pytorch_lightning import Trainer
 from torch import Tensor
 
 from .._assessment.evaluate import evaluate
@@ -19,13 +25,14 @@ from .._selection.ic import fit_ic
 from .._selection.path import fit_path
 from .._selection.signature import fit_signature
 from .._selection.single import fit
-from .._warnings import muted
-from ..data import simulate
+from ..data import from_records, simulate
+from ..lightning import CoxModule, LamSearch, SurvivalDataModule, cross_validate
 from ..metrics import concordance_index
 
 _ROWS = 200
 _COLUMNS = 24
 _LAM = 0.08
+_LAMS = [2 * _LAM, _LAM]
 _TIMES = [0.2, 0.6]
 
 
@@ -44,8 +51,41 @@ def _by_optimizer(X: Tensor, outcome: Outcome, history_size: int) -> Tensor:
     return weight.detach()
 
 
+def _from_records(device: torch.device, outcome: Outcome) -> Tensor:
+    subject = np.arange(_ROWS)
+    time = outcome.time.numpy()
+    records = pd.DataFrame({"subject": subject, "time": time * (subject % 5) / 5, "code": subject % 4})
+    X, rows = from_records(records, Outcome(outcome.event, time, subject=subject))
+    return fit(X, rows, 0, device=device).predict(X)
+
+
+def _trainer_settings(device: torch.device) -> dict[str, Any]:
+    is_known = device.type in ("cpu", "cuda", "mps")
+    devices = [device.index or 0] if device.type == "cuda" else 1
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    return {"accelerator": device.type if is_known else "auto", "devices": devices, **silent}
+
+
+def _by_search(X: Tensor, outcome: Outcome) -> Tensor:
+    module = CoxModule(_COLUMNS, penalty="lasso", history_size=20)
+    trainer = Trainer(max_epochs=1000, callbacks=[LamSearch(factor=0.4, patience=1)], **_trainer_settings(X.device))
+    trainer.fit(module, SurvivalDataModule(X.cpu(), outcome, val_fraction=0.25))
+    return module.coef
+
+
+def _cross_validated(X: Tensor, outcome: Outcome) -> Tensor:
+    """Return the held-out scores of a network whose steps are so small that round-off cannot part two devices."""
+    rows = list(zip(X.cpu(), outcome.event, outcome.time, strict=True))
+    settings = {"max_epochs": 1, **_trainer_settings(X.device)}
+
+    def make_module() -> CoxModule:
+        return CoxModule(4, _LAM / 4, "lasso", encoder=torch.nn.Linear(_COLUMNS, 4), lr=1e-5)
+
+    return torch.as_tensor(cross_validate(make_module, rows, 2, settings, progress=False).scores)
+
+
 def _calls(outcome: Outcome) -> dict[str, Callable[[Tensor], Any]]:
-    """Each takes X, wherever it lies."""
+    """Return the calls by name. Each takes X, wherever it lies."""
     quiet: dict[str, Any] = {"progress": False}
     place = torch.arange(_ROWS)
     event = outcome.event
@@ -59,14 +99,22 @@ def _calls(outcome: Outcome) -> dict[str, Callable[[Tensor], Any]]:
         batches = [[(X[rows], event[rows], time[rows])] for rows in (slice(140), slice(140, None))]
         return fit_head(torch.nn.Identity(), *batches, lam=_LAM).predict_survival(X, _TIMES)
 
+    def repeated(X: Tensor, times: int) -> Tensor:
+        """Return the coefficients from so many copies of the rows, which is work enough for the batched engine."""
+        index = place.repeat(times)
+        copies = Outcome(event[index], time[index], strata=index % 2)
+        return fit_cv(X.repeat(times, 1), copies, place.repeat(times) % 3, lams=_LAMS, gamma=10, **quiet).coef
+
     return {
         "fit and its curves": lambda X: fit(X, outcome, _LAM).predict_survival(X, _TIMES),
         "late entry, strata and weights": lambda X: fit(X, messy, _LAM).coef,
         "competing events": lambda X: fit(X, Outcome(event, time, competing=competing), _LAM).coef,
         "groups": lambda X: fit(X, outcome, _LAM, feature_groups=pairs).coef,
         "integer features": lambda X: fit(X.cpu().to(torch.int8), outcome, _LAM).predict(X.to(torch.int8)),
-        "fit_path": lambda X: fit_path(X, outcome, [2 * _LAM, _LAM], **quiet).coefs,
+        "fit_path": lambda X: fit_path(X, outcome, _LAMS, **quiet).coefs,
         "fit_cv": lambda X: fit_cv(X, outcome, 3, **quiet).coef,
+        "fit_cv in one batch": lambda X: repeated(X, 15),
+        "fit_cv with a shared Hessian": lambda X: repeated(X, 25),
         "fit_ic": lambda X: fit_ic(X, outcome, **quiet).coef,
         "fit_auto": lambda X: fit_auto(X, outcome, pairs < 3, folds=3, **quiet).predict(X),
         "fit_signature": lambda X: fit_signature(X, outcome, 3, folds=3, **quiet).coef,
@@ -78,7 +126,23 @@ def _calls(outcome: Outcome) -> dict[str, Callable[[Tensor], Any]]:
         "concordance_index": lambda X: concordance_index(X[:, 0], outcome),
         "TLAMMOptimizer": lambda X: _by_optimizer(X, outcome, 0),
         "TLAMMOptimizer with a history": lambda X: _by_optimizer(X, outcome, 20),
+        "from_records": lambda X: _from_records(X.device, outcome),
+        "LamSearch": lambda X: _by_search(X, outcome),
+        "cross_validate": lambda X: _cross_validated(X, outcome),
     }
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Keep warnings and Lightning's notices out of the table."""
+    earlier = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(earlier)
 
 
 def sweep(device: torch.device) -> Iterator[tuple[str, float | Exception]]:
@@ -88,7 +152,7 @@ def sweep(device: torch.device) -> Iterator[tuple[str, float | Exception]]:
     for name, call in _calls(outcome).items():
         found: float | Exception
         try:
-            with muted():
+            with _silence():
                 expected, result = (torch.as_tensor(call(each)).cpu().double() for each in (X, X.to(device)))
             found = float((result - expected).abs().max())
         except (RuntimeError, TypeError, ValueError) as error:

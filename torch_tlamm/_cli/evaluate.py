@@ -59,7 +59,7 @@ def run(settings: dict[str, Any]) -> None:
 
 
 def _with_the_fits_columns(settings: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:
-    """What describes a column is taken over only with that column."""
+    """Return the settings. What describes a column is taken over only with that column."""
     earlier = {**recipe["outcome"], "strata": recipe["strata"], "offset": recipe["offset"]}
 
     def still_holds(name: str) -> bool:

@@ -96,7 +96,7 @@ def _class_path(words: list[str], part: str) -> str | None:
 
 
 def _yaml(value: str) -> Any:
-    """A file's content, or the text itself. What cannot be read is left for the parser to refuse."""
+    """Return a file's content, or the text itself. What cannot be read is left for the parser to refuse."""
     try:
         return yaml.safe_load(Path(value).read_bytes() if os.path.isfile(value) else value)
     except yaml.YAMLError:

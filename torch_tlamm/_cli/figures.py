@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from .. import plots
 from .._assessment.evaluation import Evaluation
 from .._inputs.checks import to_numpy
-from .._inputs.features import select_rows
+from .._inputs.rows import select_rows
 from .._model.model import CoxModel, estimate_of, origin_of
 from .._model.predictor import selected_features
 from .._model.records import Penalised

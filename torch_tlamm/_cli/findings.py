@@ -13,7 +13,8 @@ from .._assessment.evaluation import Evaluation, default_times
 from .._assessment.stability import StableFeatures
 from .._assessment.study import checked_times
 from .._cox.baseline import event_free
-from .._cox.outcome import Outcome, columns_of, strata_labels_of, units_of
+from .._cox.outcome import Outcome, columns_of, strata_labels_of
+from .._cox.units import units_of
 from .._genotypes.genotypes import Genotypes
 from .._genotypes.scoring import ModelColumns
 from .._inputs.checks import label_text, listing, to_numpy
@@ -44,7 +45,7 @@ _USUAL_HORIZONS = {
 
 
 def horizons_for(cohort: Cohort, given: list[float]) -> list[float]:
-    """The given ones, checked before anything is fitted; or round numbers near the quartiles of the event times."""
+    """Return the given times, checked before any fit, or else round numbers near the quartiles of the event times."""
     outcome = cohort.outcome
     if not outcome.n_events:
         return []
@@ -163,7 +164,9 @@ class Findings:
         return table
 
     def hazard_ratios(self) -> pd.DataFrame | None:
-        """With valid intervals: of the covariates, and of other features that the model uses or that stand out."""
+        """Return a table of hazard ratios with valid intervals: of the covariates, and of other features that the model
+        uses or that stand out.
+        """
         if self.effects is None:
             return None
         effects = self.effects
@@ -174,7 +177,9 @@ class Findings:
         return table.assign(p=effects["p"], chosen=np.where(effects["named"], "beforehand", "by the data"))
 
     def characteristics(self) -> pd.DataFrame:
-        """Of the patients at entry: the strata, covariates and factors, and the model's strongest features."""
+        """Return a table of the patients at entry: the strata, covariates and factors, and the model's strongest
+        features.
+        """
         cohort = self.cohort
         shown = {*self.model.summary().index[:_MOST_DESCRIBED], *np.array(cohort.names)[cohort.is_covariate]}
         factors = [each for each in cohort.coding if each["levels"] is not None]
@@ -195,7 +200,7 @@ class Findings:
         return pd.DataFrame({"count (share), or median (quartiles)": rows}).rename_axis("characteristic")
 
     def accuracy(self) -> pd.DataFrame | None:
-        """By time, beside the clinical model's."""
+        """Return a table of accuracy by time, beside the clinical model's."""
         if self.evaluation is None or self.evaluation.by_time is None:
             return None
         table = self.evaluation.by_time.rename(columns=_TITLES)
@@ -209,7 +214,10 @@ class Findings:
         return table.round(3)
 
     def formula(self) -> tuple[list[str], pd.DataFrame]:
-        """The score's terms, and the baseline curve by time and stratum. Centring them lets few digits suffice."""
+        """Return the score's terms, and the baseline curve by time and stratum.
+
+        Centring them lets few digits suffice.
+        """
         estimate = estimate_of(self.model)
         centre = float(f"{estimate.mean_score:.6g}")
         names = estimate.selected_names
@@ -293,7 +301,7 @@ def _first_rows(outcome: Outcome) -> np.ndarray:
 
 
 def _own_columns(cohort: Cohort, names: list[str]) -> pd.DataFrame:
-    """Some features as the file has them."""
+    """Return some features as the file has them."""
     if isinstance(cohort.X, Genotypes):
         held = set(cohort.X.feature_names)
         found = [name for name in names if name in held]

@@ -68,7 +68,7 @@ def run(settings: dict[str, Any]) -> None:
 
 
 def _assessed(findings: Findings, procedure: Procedure, landmarks: Landmarks | None) -> Findings:
-    """The model is worth keeping even if these cannot be had."""
+    """Return the assessments that can be made. The model is worth keeping even if these cannot be had."""
     cohort = findings.cohort
     method: Any = landmarks or procedure
     options = {"offset": cohort.offset, "groups": cohort.patients, "seed": procedure.settings["seed"]}
@@ -93,7 +93,7 @@ def _assessed(findings: Findings, procedure: Procedure, landmarks: Landmarks | N
 
 
 def _in_effect(used: dict[str, Any]) -> dict[str, Any]:
-    """Without the settings of the other ways to fit."""
+    """Return the settings, without the settings of the other ways to fit."""
     unused = unused_settings(used["selection"], used.get("lam")) - {"groups"}
     unused |= {"weights_are"} if "weights" in unused else set()
     unused -= set() if used["no_evaluate"] else {"seed"}

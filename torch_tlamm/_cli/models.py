@@ -21,7 +21,7 @@ _EARLY = 1 / 25  # of follow-up; a question in months is 1 / 30 of one in days
 
 
 def open_model(name: str) -> tuple[CoxModel, dict[str, Any]]:
-    """The model and its recipe. A checkpoint's recipe also holds the "network" whose score the model takes."""
+    """Return the model and its recipe. A checkpoint's recipe also holds the "network" whose score the model takes."""
     file = Path(name).expanduser()
     file = file / "model.pt" if file.is_dir() else file
     if not file.is_file():
@@ -41,7 +41,10 @@ def reading_settings(settings: dict[str, Any], recipe: dict[str, Any]) -> dict[s
 
 
 def features_for(model: CoxModel, recipe: dict[str, Any], rows: Cohort | NewRows, settings: dict[str, Any]) -> Any:
-    """As the flags for a cohort that is unlike the first would have them. Covariates keep their own scale."""
+    """Return the features as the flags for a cohort that is unlike the first would have them.
+
+    Covariates keep their own scale.
+    """
     X = features_of(rows)
     is_aligned = settings["standardize"] or settings["allow_absent"]
     if "network" in recipe and is_aligned:
@@ -83,7 +86,7 @@ def warn_if_very_early(model: CoxModel, times: Sequence[float]) -> None:
 
 
 def _plain_recipe(model: CoxModel) -> dict[str, Any]:
-    """For a model that was fitted on a data frame in Python."""
+    """Return a recipe for a model that was fitted on a data frame in Python."""
     if model.feature_names is None or model.baseline.strata is not None:
         raise ValueError(
             "This model does not name its columns or strata. Fit it with torch-tlamm fit, or predict in Python."

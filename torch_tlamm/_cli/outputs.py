@@ -25,7 +25,10 @@ _NOT_KEPT_AS_TEXT = re.compile(
 
 
 def as_text(name: str) -> str:
-    """With a leading apostrophe where a spreadsheet would run or rewrite it. The table reader takes that off again."""
+    """Return a cell's text, with a leading apostrophe where a spreadsheet would run or rewrite it.
+
+    The table reader takes that off again.
+    """
     return f"'{name}" if _NOT_KEPT_AS_TEXT.fullmatch(name) else name
 
 
@@ -56,7 +59,7 @@ def refuse_unwritable(file: Path) -> None:
 
 
 def settings_used(settings: dict[str, Any]) -> dict[str, Any]:
-    """As a config would give them."""
+    """Return the settings as a config would give them."""
     used = {key: value for key, value in settings.items() if value is not None and key not in ("out", "overwrite")}
     return used | ({"time": used["time"][0]} if len(used.get("time", ())) == 1 else {})
 
@@ -72,7 +75,7 @@ def _writing(target: Path) -> Iterator[None]:
 
 @contextmanager
 def staged_folder(folder: Path, ours: Sequence[str]) -> Iterator[Path]:
-    """A folder to write into, whose files replace an earlier result only once all are there. Other files stay."""
+    """Yield a folder to write into, whose files replace an earlier result only once all are there. Other files stay."""
     if os.path.isfile(folder):
         raise ValueError(f"{folder} is a file. --out must name a folder.")
     home = folder if os.path.isdir(folder) else folder.absolute().parent

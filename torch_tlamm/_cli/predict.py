@@ -61,7 +61,7 @@ def run(settings: dict[str, Any]) -> None:
 
 
 def _given(text: str | None) -> tuple[Any, str | None]:
-    """One time for all rows, or else the name of a column."""
+    """Return one time for all rows, or else the name of a column."""
     try:
         return (None if text is None else float(text)), None
     except ValueError:

@@ -27,7 +27,7 @@ _MOST_TO_SEARCH = 20_000_000  # cells of X; beyond, the passes for each feature 
 
 
 def features_of(cohort: Cohort | NewRows) -> Any:
-    """As a model predicts from them."""
+    """Return the features as a model predicts from them."""
     return pd.DataFrame(cohort.X, columns=cohort.names, copy=False) if isinstance(cohort.X, np.ndarray) else cohort.X
 
 
@@ -54,7 +54,7 @@ class Procedure:
             self.X = CodedTable(cohort.X, cohort.coding) if settings["group_factors"] else features_of(cohort)
 
     def __call__(self, X: Any, outcome: Outcome, **given: Any) -> CoxModel:
-        """X and the offset are the cohort's own."""
+        """Return the fitted model. X and the offset are the cohort's own."""
         model = self._fit(outcome, self._options(outcome))
         store_coding(
             model, self.cohort.names, self.cohort.coding if any(each["levels"] for each in self.cohort.coding) else None
@@ -72,7 +72,10 @@ class Procedure:
         return path
 
     def stable_features(self, model: CoxModel) -> StableFeatures | None:
-        """At the model's own gamma. A smaller one keeps just one of two like features, and denies the other."""
+        """Return the stable features at the model's own gamma.
+
+        A smaller one keeps just one of two like features, and denies the other.
+        """
         if not self.settings["l1_ratio"] or not self.cohort.penalty_factor.any():
             return None
         with muted():  # the fit has given them
@@ -82,7 +85,7 @@ class Procedure:
             return stable_features(self.X, outcome, seed=self.settings["seed"], **options)
 
     def infer(self) -> pd.DataFrame | None:
-        """Valid intervals for the covariates, which were named beforehand, and for what the data picks."""
+        """Return valid intervals for the covariates, which were named beforehand, and for what the data picks."""
         cohort = self.cohort
         options: dict[str, Any] = self._options(cohort.outcome) | {
             "clusters": cohort.patients,
@@ -98,7 +101,10 @@ class Procedure:
         return pd.concat(parts) if parts else None
 
     def _blocks(self) -> list[str | None] | None:
-        """Covariates that no pattern names are a block, so that the genes do not drown them."""
+        """Return each column's block.
+
+        Covariates that no pattern names are a block, so that the genes do not drown them.
+        """
         patterns = self.settings["blocks"] or []
         if patterns and "blocks" in unused_settings(self.settings["selection"], self.settings["lam"]):
             raise ValueError("--blocks needs --selection auto or signature, and no --lam. For groups, use --groups.")
@@ -131,7 +137,10 @@ class Procedure:
         return self.options | {"penalty_factor": factors}
 
     def _most_variable(self, mass: Array) -> Array:
-        """Covariates and factors always stay, and a group stays whole if any of it does."""
+        """Return the most variable features.
+
+        Covariates and factors always stay, and a group stays whole if any of it does.
+        """
         cohort = self.cohort
         (scan,) = scan_matrix(open_matrix(cohort.X), mass[None] / mass.sum(), np.zeros((1, len(mass))))
         kept = cohort.is_covariate | (np.array(self.sources) != np.array(cohort.names))

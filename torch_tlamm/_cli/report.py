@@ -49,7 +49,7 @@ def write(findings: Findings, settings: dict[str, Any], drawn: dict[str, Axes], 
 
 
 def _own_figures(findings: Findings) -> dict[str, Axes]:
-    """Those that are in the report alone."""
+    """Return the figures that are in the report alone."""
     figures = {}
     if findings.evaluation is not None and findings.evaluation.calibration is not None:
         figures["calibration"] = plots.calibration(findings.evaluation, new_axes())

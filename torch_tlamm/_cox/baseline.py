@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._defaults import DEFAULT_TIES
 from .._inputs.checks import (
     Array,
     choice,
@@ -39,13 +40,13 @@ from .outcome import (
     columns_of,
     has_competing,
     mass_of,
-    require_outcome,
     risk_sets_of,
     strata_labels_of,
-    units_of,
 )
+from .outcome_arguments import require_outcome
 from .risk_sets import TIES
 from .times import on_the_grid_of
+from .units import units_of
 
 _FORMAT_VERSION = 3  # format 1 has no slope, errors or competing events, and format 2 no follow-up
 _SAME_TIME = 1e-6  # relative, as float32 and float64 differ
@@ -93,7 +94,7 @@ class BaselineHazard:
     _follow_up: Array | None = None  # (strata, 2): the first entry and the last time at risk
     _errors: CurveErrors | None = None  # of its calibration, with the log-hazard as the only feature
 
-    def __init__(self, log_hazard: Values, outcome: Outcome, ties: Ties = "efron") -> None:
+    def __init__(self, log_hazard: Values, outcome: Outcome, ties: Ties = DEFAULT_TIES) -> None:
         log_hazard = by_rows_of(require_outcome(outcome), "log_hazard", log_hazard)
         eta = finite_vector("log_hazard", log_hazard, len(outcome)).astype(np.float64)
         sets = risk_sets_of(outcome)
@@ -127,7 +128,7 @@ class BaselineHazard:
         return self._labels
 
     def event_times(self, stratum: Values | None = None) -> Tensor:
-        """The times at which a stratum's curve steps.
+        """Return the times at which a stratum's curve steps.
 
         Args:
             stratum: its label, if there were strata.
@@ -135,7 +136,7 @@ class BaselineHazard:
         return to_tensor(self._times[self._codes(stratum, 1)[0]].copy())
 
     def cumulative_hazard(self, times: Values, stratum: Values | None = None) -> Tensor:
-        """The cumulative hazard at each time, for a log-hazard of 0.
+        """Return the cumulative hazard at each time, for a log-hazard of 0.
 
         Args:
             times: on the outcome's scale.
@@ -146,7 +147,7 @@ class BaselineHazard:
     def survival(
         self, log_hazard: Values, times: Values, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Tensor:
-        """(rows, times): the probability of no event up to and including each time.
+        """Return (rows, times): the probability of no event up to and including each time.
 
         Args:
             log_hazard: a score for each row; higher means an earlier event.
@@ -161,7 +162,9 @@ class BaselineHazard:
     def incidence(
         self, log_hazard: Values, times: Values, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Tensor:
-        """(rows, times): the probability of the event by each time. Without competing events, one minus survival.
+        """Return (rows, times): the probability of the event by each time.
+
+        Without competing events, one minus survival.
 
         Args:
             log_hazard, times, strata, given: as in `survival`.
@@ -173,7 +176,7 @@ class BaselineHazard:
     def median(
         self, log_hazard: Values, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Tensor:
-        """(rows,): the first time at which survival is at most one half, or infinity if it never is.
+        """Return (rows,): the first time at which survival is at most one half, or infinity if it never is.
 
         Args:
             log_hazard, strata, given: as in `survival`. The result counts from the start of follow-up.
@@ -192,7 +195,7 @@ class BaselineHazard:
     def mean(
         self, log_hazard: Values, horizon: float, strata: Values | None = None, *, given: float | Values | None = None
     ) -> Tensor:
-        """(rows,): the expected time without an event, up to a horizon. It is the area under `survival`.
+        """Return (rows,): the expected time without an event, up to a horizon. It is the area under `survival`.
 
         Args:
             log_hazard, strata, given: as in `survival`. The result includes the time that is given.
@@ -213,7 +216,8 @@ class BaselineHazard:
     def survival_along(
         self, log_hazard: Values, history: Outcome, times: Values, *, given: float | Values | None = None
     ) -> Tensor:
-        """(subjects, times): survival along covariate histories, for subjects in the order of their sorted labels.
+        """Return (subjects, times): survival along covariate histories, for subjects in the order of their sorted
+        labels.
 
         `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
@@ -249,7 +253,7 @@ class BaselineHazard:
         return like(np.exp(-total), log_hazard)
 
     def state_dict(self) -> State:
-        """Tensors and plain values, which load under `weights_only`."""
+        """Return tensors and plain values, which load under `weights_only`."""
         tables = {"times": list(map(to_tensor, self._times)), "logs": list(map(to_tensor, self._logs))}
         errors = None if self._errors is None else self._errors.state_dict()
         facts = {"strata": self._labels, "slope": self.slope, "has_competing": self.has_competing, "errors": errors}
@@ -258,7 +262,7 @@ class BaselineHazard:
 
     @classmethod
     def from_state_dict(cls, state: State) -> BaselineHazard:
-        """A stored baseline.
+        """Return a stored baseline.
 
         Args:
             state: what `state_dict` gave.
@@ -277,7 +281,9 @@ class BaselineHazard:
     def _rows(
         self, log_hazard: Values, strata: Values | None, given: float | Values | None
     ) -> tuple[Array, Array, Array]:
-        """Each row's log-hazard times the slope, its stratum's code, and the log of the baseline by its given time."""
+        """Return each row's log-hazard times the slope, its stratum's code, and the log of the baseline by its given
+        time.
+        """
         eta = self.slope * finite_vector("log_hazard", log_hazard).astype(np.float64)
         labels = index_of(log_hazard)
         codes = self._codes(aligned("strata", strata, labels, "log_hazard"), len(eta))
@@ -347,7 +353,9 @@ def from_steps(
     has_competing: bool,
     follow_up: Array | None,
 ) -> BaselineHazard:
-    """From each stratum's event times, and the log of its cumulative hazard before the first and at each of them."""
+    """Return a baseline from each stratum's event times, and the log of its cumulative hazard before the first and at
+    each of them.
+    """
     baseline = BaselineHazard.__new__(BaselineHazard)
     baseline._labels = labels
     baseline._times = times
@@ -377,7 +385,7 @@ def rows_by_code(codes: Array) -> Iterator[tuple[int, Array]]:
 
 
 def with_errors(baseline: BaselineHazard, errors: CurveErrors | None) -> BaselineHazard:
-    """With the errors of a calibration on held-out rows."""
+    """Return the baseline with the errors of a calibration on held-out rows."""
     baseline = copy.copy(baseline)
     baseline._errors = errors
     return baseline
@@ -393,12 +401,12 @@ def require_survival(baseline: BaselineHazard) -> None:
 
 
 def curve_name(baseline: BaselineHazard) -> str:
-    """What tables and plots show of it, which is also the name of the method that gives that."""
+    """Return what tables and plots show of it, which is also the name of the method that gives that."""
     return "incidence" if baseline.has_competing else "survival"
 
 
 def all_event_times(baseline: BaselineHazard) -> Array:
-    """Of all strata, sorted."""
+    """Return the event times of all strata, sorted."""
     return np.unique(np.concatenate(baseline._times))
 
 
@@ -412,7 +420,7 @@ def check_question(baseline: BaselineHazard, strata: Values | None, rows: int, t
 
 
 def given_times(given: float | Values, rows: int) -> Array:
-    """For each row."""
+    """Return the given time for each row."""
     times = to_numpy(given)
     times = finite_vector("given", np.full(rows, times.ravel()[0]) if times.size == 1 else times, rows)
     refuse_rows(times < 0, "given is negative", "Measure it from the start of follow-up.")
@@ -420,7 +428,7 @@ def given_times(given: float | Values, rows: int) -> Array:
 
 
 def for_other_scores(baseline: BaselineHazard, factor: float, centre: float) -> BaselineHazard:
-    """The same curves for a score s, where the baseline took factor * (s - centre)."""
+    """Return the same curves for a score s, where the baseline took factor * (s - centre)."""
     slope = baseline.slope * factor
     logs = [each - slope * centre for each in baseline._logs]
     other = from_steps(baseline.strata, baseline._times, logs, slope, baseline.has_competing, baseline._follow_up)
@@ -428,7 +436,7 @@ def for_other_scores(baseline: BaselineHazard, factor: float, centre: float) -> 
 
 
 def with_offset(baseline: BaselineHazard, scores: Tensor, offset: Array | None) -> Tensor:
-    """Log-hazards for the baseline's curves, in which its slope acts on the scores alone."""
+    """Return log-hazards for the baseline's curves, in which its slope acts on the scores alone."""
     if offset is None:
         return scores
     return scores + to_tensor(offset / baseline.slope, scores.device, wide_dtype(scores.dtype))
@@ -442,7 +450,10 @@ def cumulative_hazards(
     given: float | Values | None = None,
     checks: bool = False,
 ) -> Array:
-    """(rows, times), from the given time on. With `checks`, the times are a user's, and may get a warning."""
+    """Return (rows, times) hazards from the given time on.
+
+    With `checks`, the times are a user's, and may get a warning.
+    """
     eta, codes, log_past = baseline._rows(log_hazard, strata, given)
     baseline._check_question(codes, times if checks else None)
     times = query_times(times)
@@ -460,7 +471,7 @@ def log_cumulative_hazard(baseline: BaselineHazard, times: Values, stratum: Valu
 
 
 def event_free(baseline: BaselineHazard, log_hazard: Values, times: Values, strata: Values | None) -> Array:
-    """(rows, times): survival, or with competing events one minus the incidence."""
+    """Return (rows, times): survival, or with competing events one minus the incidence."""
     return np.exp(-cumulative_hazards(baseline, log_hazard, times, strata))
 
 
@@ -473,7 +484,7 @@ def curve_limits(
     offset: Array | None,
     uncertain: tuple[CurveErrors, Array] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Lower and upper limits of survival, or with competing events of the incidence, even on the hazard's scale.
+    """Return lower and upper limits of survival, or with competing events of the incidence, even on the hazard's scale.
 
     `uncertain` is a fit's errors and the rows' selected features. Without it, the errors are the calibration's, whose
     one feature is the log-hazard less its offset.
@@ -513,7 +524,7 @@ def _areas(eta: Array, log_past: float, logs: Array, widths: Array) -> Array:
 
 
 def _accrued(eta: Array, log_from: Array, log_to: Array) -> Array:
-    """(rows, times): each row's hazard between two logs of the cumulative baseline hazard."""
+    """Return (rows, times): each row's hazard between two logs of the cumulative baseline hazard."""
     with np.errstate(over="ignore", invalid="ignore"):
         accrued = -np.exp(eta[:, None] + log_to) * np.expm1(log_from[:, None] - log_to)
     return np.where(log_to > log_from[:, None], accrued, 0)

@@ -85,7 +85,7 @@ def checked_weights(weight: Values, rows: int) -> Array:
 
 
 def masses(columns: Columns, is_stacked: bool = False) -> Array:
-    """Each row's weight times its share of its subject's time at risk."""
+    """Return each row's weight times its share of its subject's time at risk."""
     _, time, start, _, weight, subject, _ = columns[:7]
     mass = np.ones(len(time)) if weight is None else weight.copy()
     if subject is None:

@@ -27,7 +27,7 @@ def check_competing(event: Array, competing: Array, time: Array, start: Array | 
 
 
 def is_chained(start: Array, censored: Array) -> bool:
-    """Whether the rows look like the intervals of histories, though no subjects are named."""
+    """Return whether the rows look like the intervals of histories, though no subjects are named."""
     late, counts = np.unique(start[start > start.min()], return_counts=True)
     ends = np.sort(censored)
     continued = ends.searchsorted(late, "right") - ends.searchsorted(late)
@@ -37,7 +37,7 @@ def is_chained(start: Array, censored: Array) -> bool:
 def log_observed(
     time: Array, start: Array | None, is_censored: Array, strata: Array | None, group: Array | slice = slice(None)
 ) -> Array:
-    """By row: log p just before its time, up to a constant in each stratum. Case weights play no part, as in R.
+    """Return, by row, log p just before its time, up to a constant in each stratum. Case weights play no part, as in R.
 
     p is that of the rows that `group` flags, and is 0 once the last of them has ended.
     """
@@ -48,7 +48,10 @@ def log_observed(
     entries = np.sort((base if start is None else base + ranks[len(time) :] + 1)[group])
 
     def log_product(steps: Array, leaving: Array, staying: Array) -> Array:
-        """Kaplan-Meier's, before each row's time. A step that nobody survives would lose all that follows it."""
+        """Return the log of Kaplan-Meier's curve before each row's time.
+
+        A step that nobody survives would lose all that follows.
+        """
         logs = np.log(np.divide(staying, staying + leaving, out=np.ones(len(steps)), where=staying > 0))
         sums = np.append(0.0, logs.cumsum())
         return sums[steps.searchsorted(keys)] - sums[steps.searchsorted(base)]

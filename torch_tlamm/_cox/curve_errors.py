@@ -55,12 +55,15 @@ class CurveErrors:
         return dict(zip(self.labels or [None], self.strata, strict=True))
 
     def is_rough(self, label: Any) -> bool:
-        """Whether `thinned` has left one of several strata too little of m to follow it over time."""
+        """Return whether `thinned` has left one of several strata too little of m to follow it over time."""
         steps = self._by_label.get(label)
         return len(self.strata) > 1 and self.is_thinned and steps is not None and len(steps.knots) < _FEW_KNOTS
 
     def of_log_hazards(self, features: Array, times: Array, label: Any) -> Array:
-        """(rows, times) standard errors, for (rows, features) in one stratum. They are infinite if it had no event."""
+        """Return (rows, times) standard errors, for (rows, features) in one stratum.
+
+        They are infinite if it had no event.
+        """
         steps = self._by_label.get(label)
         if steps is None or not len(steps.times):
             return np.full((len(features), len(times)), np.inf)
@@ -73,11 +76,13 @@ class CurveErrors:
         return np.sqrt(steps.variance[places] + np.maximum(of_coefficients, 0))
 
     def shifted(self, shift: float) -> "CurveErrors":
-        """For features that are all larger by so much."""
+        """Return the errors for features that are all larger by so much."""
         return replace(self, strata=[steps._replace(means=steps.means + shift) for steps in self.strata])
 
     def thinned(self) -> "CurveErrors":
-        """Without m at neighbouring times, whose difference gives away the features of whoever died between them."""
+        """Return the errors without m at neighbouring times, whose difference gives away the features of whoever died
+        between them.
+        """
         pooled = np.concatenate([steps.means for steps in self.strata]).mean(0, keepdims=True)
         strata = []
         for steps in self.strata:
@@ -105,7 +110,7 @@ class CurveErrors:
 
 
 def curve_errors(outcome: Outcome, ties: str, log_hazard: Array, columns: Array) -> CurveErrors:
-    """For (features, rows) columns. The covariance is NaN if they are aliased."""
+    """Return the curves' errors for (features, rows) columns. The covariance is NaN if they are aliased."""
     found = Residuals(outcome, ties, log_hazard, columns)
     log_jumps = found.log_hazard_jumps()
     labels = strata_labels_of(outcome)
@@ -141,6 +146,9 @@ def _unit_of(outcome: Outcome) -> float:
 
 
 def errors_of_calibration(outcome: Outcome, ties: str, log_hazard: Array, offset: Array | None) -> CurveErrors:
-    """For scores whose slope was fitted on these rows. They are then the only feature, and the offset is known."""
+    """Return the curves' errors for scores whose slope was fitted on these rows.
+
+    They are then the only feature, and the offset is known.
+    """
     errors = curve_errors(outcome, ties, log_hazard, (log_hazard if offset is None else log_hazard - offset)[None])
     return replace(errors, covariance=np.nan_to_num(errors.covariance))  # equal scores have no slope to be unsure of

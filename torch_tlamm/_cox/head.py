@@ -69,7 +69,7 @@ class CoxHead(WideModule):
         return weight * inverse(self.scale) if self.standardize else weight.clone()
 
     def forward(self, features: Tensor) -> Tensor:
-        """Log-hazards.
+        """Return log-hazards.
 
         Args:
             features: (..., in_features).
@@ -84,7 +84,7 @@ class CoxHead(WideModule):
         return features
 
     def _at_rest(self, features: Tensor) -> Tensor:
-        """A scripted head always uses its stored moments."""
+        """Return whether the stored moments apply. A scripted head always uses its stored moments."""
         if hasattr(self, "scale"):
             return (features - self.mean) @ (self.weight * inverse(self.scale))
         return features @ self.weight
@@ -147,7 +147,7 @@ class ClippingHead(PinnedHead):
 
 
 def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Differentiable column means and standard deviations (divisor N). A constant column has exactly 0."""
+    """Return differentiable column means and standard deviations (divisor N). A constant column has exactly 0."""
     pivot = features.detach()[:1] if mass is None else features.detach().index_select(0, mass.argmax()[None])
     share = features.new_full((len(features),), 1 / len(features)) if mass is None else mass / mass.sum()
     moved = features - pivot
@@ -158,5 +158,5 @@ def moments(features: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tenso
 
 
 def inverse(scale: Tensor) -> Tensor:
-    """1 / scale, and 0 for a constant column."""
+    """Return 1 / scale, and 0 for a constant column."""
     return (scale > 0) / torch.where(scale > 0, scale, 1)

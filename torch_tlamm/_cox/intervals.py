@@ -105,19 +105,19 @@ class _Blocked(Intervals):
     def __init__(self, first: Array, last: Array, size: int, device: torch.device, *, fine: bool) -> None:
         level = np.maximum(np.frexp(first ^ last)[1] - 1, 0).astype(np.int64)
         level = np.minimum(level, _FINE_LEVELS - 1) if fine else level
-        levels, lane = np.unique(level, return_inverse=True)
+        levels, by_width = np.unique(level, return_inverse=True)
         self.widths = [1 << int(each) for each in levels]
         widest = self.widths[-1]
         self.size = size
         self.rows = len(first)
         self.padded = -(-size // widest) * widest
         long = np.flatnonzero(last > first)
-        # Each width has two lanes; the second is stored backwards, so that both scan forwards.
-        lanes = np.concatenate([2 * lane, 2 * lane[long] + 1]) * self.padded
+        # Each width has two scans; the second is stored backwards, so that both scan forwards.
+        scans = np.concatenate([2 * by_width, 2 * by_width[long] + 1]) * self.padded
         cells = np.concatenate([first, self.padded - 1 - last[long]])
         self.owner = to_tensor(np.concatenate([np.arange(len(first)), long]), device)
-        self.slot = to_tensor(lanes + cells, device)
-        self.mirror = to_tensor(lanes + self.padded - 1 - cells, device)
+        self.slot = to_tensor(scans + cells, device)
+        self.mirror = to_tensor(scans + self.padded - 1 - cells, device)
         begin = (first >> level) + 1
         end = (last >> level) - 1
         spanning = np.flatnonzero(begin <= end)
@@ -128,8 +128,8 @@ class _Blocked(Intervals):
 
     def covering(self, by_row: Tensor) -> Tensor:
         table = log_scatter(by_row.index_select(-1, self.owner), self.slot, len(self.widths) * 2 * self.padded)
-        lanes = self._scan(table.unflatten(-1, (-1, 2, self.padded))).logsumexp(-3)
-        total = torch.logaddexp(lanes[..., 0, :], lanes[..., 1, :].flip(-1))
+        scans = self._scan(table.unflatten(-1, (-1, 2, self.padded))).logsumexp(-3)
+        total = torch.logaddexp(scans[..., 0, :], scans[..., 1, :].flip(-1))
         if self.coarse is not None:
             blocks = self.coarse.covering(by_row.index_select(-1, self.spanning))
             total = torch.logaddexp(total.unflatten(-1, (-1, self.widths[-1])), blocks[..., None]).flatten(-2)
@@ -137,8 +137,8 @@ class _Blocked(Intervals):
 
     def within(self, by_event: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(by_event, (0, self.padded - self.size), value=LOG_ZERO)
-        lanes = torch.stack([padded.flip(-1), padded], -2).unsqueeze(-3)
-        table = self._scan(lanes.expand(*lanes.shape[:-3], len(self.widths), -1, -1)).flatten(-3)
+        scans = torch.stack([padded.flip(-1), padded], -2).unsqueeze(-3)
+        table = self._scan(scans.expand(*scans.shape[:-3], len(self.widths), -1, -1)).flatten(-3)
         pieces = table.index_select(-1, self.mirror)
         owner = self.owner
         if self.coarse is not None:
@@ -149,11 +149,11 @@ class _Blocked(Intervals):
 
     def _scan(self, table: Tensor) -> Tensor:
         pairs = zip(table.unbind(-3), self.widths, strict=True)
-        return torch.stack([lane.unflatten(-1, (-1, width)).logcumsumexp(-1).flatten(-2) for lane, width in pairs], -3)
+        return torch.stack([scan.unflatten(-1, (-1, width)).logcumsumexp(-1).flatten(-2) for scan, width in pairs], -3)
 
 
 def log_scatter(values: Tensor, index: Tensor, size: int) -> Tensor:
-    """The log-sum-exp of the values that share each index."""
+    """Return the log-sum-exp of the values that share each index."""
     peak = values.new_full((*values.shape[:-1], size), LOG_ZERO)
     peak.scatter_reduce_(-1, index.expand_as(values), values.detach(), "amax")
     total = torch.zeros_like(peak).index_add(-1, index, (values - peak.index_select(-1, index)).exp())

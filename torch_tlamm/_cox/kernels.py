@@ -27,7 +27,7 @@ _WORST_CANCELLATION = 1e17  # two floats carry about 32 digits
 
 
 def workspace(sets: RiskSets) -> tuple[Array, Array]:
-    """Empty state and scratch space."""
+    """Return empty state and scratch space."""
     return np.empty((3, len(sets.rows) + 1)), np.empty((4, len(sets.rows) + 1))
 
 
@@ -128,7 +128,7 @@ def _to_rows(sets: RiskSets, by_event: Any, out: Any, high: Any, low: Any) -> No
 
 @kernel(inner=True, reorder=True)
 def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
-    """Minus the log partial likelihood, or infinity where these kernels cannot be accurate."""
+    """Return minus the log partial likelihood, or infinity where these kernels cannot be accurate."""
     weight = sets.weight
     events = sets.events
     share = sets.share
@@ -158,7 +158,7 @@ def loss(sets: RiskSets, eta: Array, state: Array, scratch: Array) -> float:
 
 @kernel(inner=True, reorder=True)
 def gradient(sets: RiskSets, state: Array, scratch: Array, out: Array) -> bool:
-    """The gradient at the last `loss`. False if it lost digits."""
+    """Write the gradient at the last `loss`, and return False if it lost digits."""
     share = sets.share
     stop = sets.stop
     risk = state[_RISK]
@@ -198,13 +198,13 @@ def curvature(sets: RiskSets, state: Array, directions: Any, by_row: Any, by_eve
 
 
 def evaluate(sets: RiskSets, log_hazard: Array, with_gradient: bool, scale: float = 1.0) -> tuple[float, Array]:
-    """`scale` times `loss` for log-hazards by row, and its gradient by row if wanted."""
+    """Return `scale` times `loss` for log-hazards by row, and its gradient by row if wanted."""
     out = np.zeros(len(log_hazard) if with_gradient else 0)
     return _evaluate(sets, np.ascontiguousarray(log_hazard, dtype=np.float64), scale, out, *workspace(sets)), out
 
 
 def hessian_products(sets: RiskSets, log_hazard: Array) -> Callable[[Array], Array] | None:
-    """What multiplies (vectors, n) lines by the Hessian here, all by row. None where digits would be lost."""
+    """Return what multiplies (vectors, n) lines by the Hessian here, all by row. None where digits would be lost."""
     state, scratch = workspace(sets)
     if _evaluate(sets, log_hazard, 1.0, np.empty(len(log_hazard)), state, scratch) == math.inf:
         return None

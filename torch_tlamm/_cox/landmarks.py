@@ -6,7 +6,8 @@ import numpy as np
 
 from .._inputs.checks import Array, finite_vector, joined_ranges, listing
 from .._inputs.types import Values
-from .outcome import Outcome, columns_of, mass_of, units_of
+from .outcome import Outcome, columns_of, mass_of
+from .units import units_of
 
 
 class AtRisk(NamedTuple):
@@ -30,7 +31,7 @@ def checked_landmarks(landmarks: Values) -> Array:
 
 
 def at_risk(outcome: Outcome, landmarks: Array) -> AtRisk:
-    """For sorted landmarks. A value that is seen at a landmark counts as known there."""
+    """Return who is at risk, for sorted landmarks. A value that is seen at a landmark counts as known there."""
     event, stop, start = columns_of(outcome)[:3]
     start = np.zeros(len(stop)) if start is None else start
     first, last = (landmarks.searchsorted(each) for each in (start, stop))

@@ -75,7 +75,7 @@ class Likelihood:
         return Terms(value, shift, log_risk, log_total, log_denominator)
 
     def gradient(self, terms: Terms) -> Tensor:
-        """By row: expected minus observed events."""
+        """Return, by row, expected minus observed events."""
         residual = self._less_observed(self.expected(terms))
         if self.n_rows is None:
             return residual
@@ -87,7 +87,7 @@ class Likelihood:
         return self._less_observed(self._expected(log_risk, *self._denominators(log_risk)))
 
     def hessian(self, terms: Terms, columns: Tensor) -> Tensor:
-        """(..., k, k), for the coefficients of (k, n) or (..., k, n) columns."""
+        """Return the (..., k, k) Hessian, for the coefficients of (k, n) or (..., k, n) columns."""
         columns = self._by_position(columns)
         columns = columns - columns.mean(-1, keepdim=True)
         means = self.risk_set_means(terms, columns)
@@ -95,7 +95,7 @@ class Likelihood:
         return second_moments - (means * self.share.unsqueeze(-2)) @ means.mT
 
     def risk_set_means(self, terms: Terms, columns: Tensor) -> Tensor:
-        """(..., k, events), for columns by position."""
+        """Return the (..., k, events) means of columns by position, in each risk set."""
         lift = 2 * columns.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(columns.dtype).tiny)
         lifted = terms.log_risk.unsqueeze(-2) + (columns / lift).log1p()
         log_sums = self._denominators(lifted.movedim(-2, 0))[1].movedim(0, -2)  # the folds' axis must come last
@@ -119,7 +119,7 @@ class Likelihood:
         return log_total, log_total.index_add(-1, self.tied, (-self.fraction * part.clamp(max=1 + 1e-7)).log1p())
 
     def expected(self, terms: Terms, log_factor: Tensor | None = None) -> Tensor:
-        """By position: the expected events, times the case weight. Each event's part may have a factor."""
+        """Return, by position, the expected events, times the case weight. Each event's part may have a factor."""
         return self._expected(terms.log_risk, terms.log_total, terms.log_denominator, log_factor)
 
     def _expected(
@@ -139,7 +139,7 @@ class Likelihood:
 
 
 def likelihood_of(outcome: Outcome, ties: str, device: torch.device, dtype: torch.dtype) -> Likelihood:
-    """The outcome's likelihood on a device, built once. The outcome must have an event."""
+    """Return the outcome's likelihood on a device, built once. The outcome must have an event."""
     key = (ties, device, dtype)
     if key not in device_cache_of(outcome):
         with torch.inference_mode(False):  # one built during validation must serve in training too
@@ -150,12 +150,12 @@ def likelihood_of(outcome: Outcome, ties: str, device: torch.device, dtype: torc
 
 
 def hazard_jumps(sets: RiskSets, log_hazard: Array) -> Array:
-    """By event, for log-hazards by row: the jumps of the baseline hazard, as shares of the largest."""
+    """Return, by event, for log-hazards by row, the jumps of the baseline hazard, as shares of the largest."""
     terms = likelihood_by_position(sets, CPU, torch.float64).terms(to_tensor(log_hazard[sets.rows]))
     logs = np.log(sets.share) - to_numpy(terms.log_denominator)
     return np.exp(logs - logs.max())
 
 
 def likelihood_by_position(sets: RiskSets, device: torch.device, dtype: torch.dtype) -> Likelihood:
-    """For log-hazards that are already in the order of the risk sets."""
+    """Return the likelihood for log-hazards that are already in the order of the risk sets."""
     return Likelihood(sets, None, device, dtype)

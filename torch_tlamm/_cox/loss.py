@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._defaults import DEFAULT_TIES
 from .._devices import on_host
 from .._inputs.checks import choice, count, wide_dtype
 from .._inputs.types import Ties, Values
@@ -18,17 +19,9 @@ from .._warnings import warn
 from . import kernels
 from .likelihood import likelihood_of
 from .memory import Encoded, RecentBatches, has_comparison
-from .outcome import (
-    Outcome,
-    arguments_of,
-    as_outcome,
-    by_ticket,
-    concatenate,
-    from_arguments,
-    risk_sets_of,
-    ticket_of,
-    total_mass_of,
-)
+from .outcome import Outcome, arguments_of, by_ticket, from_arguments, risk_sets_of, ticket_of, total_mass_of
+from .outcome_arguments import as_outcome
+from .outcome_edits import concatenate
 from .risk_sets import TIES
 from .transforms import Derivative, as_operator, under_torch_func
 
@@ -71,7 +64,7 @@ class CoxPartialLikelihood(nn.Module):
 
     def __init__(
         self,
-        ties: Ties = "efron",
+        ties: Ties = DEFAULT_TIES,
         reduction: Literal["mean", "events", "sum"] = "mean",
         distributed: bool = False,
         *,
@@ -100,7 +93,7 @@ class CoxPartialLikelihood(nn.Module):
         *,
         competing: Values | None = None,
     ) -> Tensor:
-        """The loss, as a scalar.
+        """Return the loss, as a scalar.
 
         Args:
             log_hazard: (rows,) or (rows, 1).
@@ -145,7 +138,10 @@ def _scale(outcome: Outcome, reduction: str) -> float:
 
 
 def _evaluate(log_hazard: Tensor, outcome: Outcome, ties: str, scale: float, with_gradient: bool) -> tuple[Tensor, Any]:
-    """By kernel where that is accurate, else in torch. The gradient is taken at once, as it shares most of the work."""
+    """Return the loss and its gradient, by kernel where that is accurate and else in torch.
+
+    They share most of the work.
+    """
     if on_host(log_hazard.device):
         eta = log_hazard.numpy(force=True)
         value, gradient = kernels.evaluate(risk_sets_of(outcome).with_ties(ties), eta, with_gradient, scale)
@@ -184,7 +180,7 @@ def _checked(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Ou
 
 
 def _across_ranks(log_hazard: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Outcome]:
-    """All ranks' rows. Bad input on one rank raises on all, so that none is left waiting."""
+    """Return all ranks' rows. Bad input on one rank raises on all, so that none is left waiting."""
     mine: Any
     try:
         log_hazard, outcome = _checked(log_hazard, arguments)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.checks import Array
-from .outcome import Outcome, columns_of, risk_sets_of, without_subjects
+from .outcome import Outcome, columns_of, risk_sets_of
+from .outcome_edits import without_subjects
 
 _MOST_EXAMINED = 1024  # rows; a larger batch with an event is taken to have a comparison
 

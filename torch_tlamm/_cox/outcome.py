@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -117,13 +116,13 @@ class Outcome:
         return f"Outcome({len(self)} rows, {self.n_events} events{''.join(f', {name}' for name in extras)})"
 
     def __getitem__(self, rows: slice | Values) -> Outcome:
-        """The outcome of some rows, given as a slice, positions or a mask."""
+        """Return the outcome of some rows, given as a slice, positions or a mask."""
         if not isinstance(rows, slice):
             is_mask = getattr(getattr(rows, "dtype", None), "kind", None) == "b"
             rows = np.atleast_1d(to_numpy(by_rows_of(self, "the mask", rows) if is_mask else rows))
             rows = rows if rows.size else rows.astype(np.intp)
         taken: list[Any] = [None if values is None else values[rows] for values in arguments_of(self)]
-        part = _like(self, Columns(*taken))
+        part = outcome_like(self, Columns(*taken))
         part._row_labels = None if self._row_labels is None else self._row_labels[rows]
         return part.to(self.device)
 
@@ -135,7 +134,7 @@ class Outcome:
         self._take_ticket()
 
     def to(self, device: Device, non_blocking: bool = False) -> Outcome:
-        """The same outcome, with its tensors on `device`. Times keep their type. The copy always blocks.
+        """Return the same outcome, with its tensors on `device`. Times keep their type. The copy always blocks.
 
         Args:
             device: where its tensors are to appear.
@@ -209,7 +208,7 @@ def columns_of(outcome: Outcome) -> Columns:
 
 
 def mass_of(outcome: Outcome) -> Array:
-    """By row."""
+    """Return each row's mass."""
     return outcome._mass
 
 
@@ -222,27 +221,27 @@ def risk_sets_of(outcome: Outcome) -> RiskSets:
 
 
 def strata_labels_of(outcome: Outcome) -> Array | None:
-    """Sorted, each once."""
+    """Return the strata's labels, sorted, each once."""
     return outcome._strata_labels
 
 
 def subject_labels_of(outcome: Outcome) -> Array | None:
-    """Sorted, each once."""
+    """Return the subjects' labels, sorted, each once."""
     return outcome._subject_labels
 
 
 def device_cache_of(outcome: Outcome) -> dict[Any, Any]:
-    """A place for what is built from it on a device. It is not pickled."""
+    """Return a place for what is built from it on a device. It is not pickled."""
     return outcome._on_device
 
 
 def by_rows_of(outcome: Outcome, name: str, values: Any) -> Any:
-    """The values in the order of the outcome's rows, if both have labels."""
+    """Return the values in the order of the outcome's rows, if both have labels."""
     return aligned(name, values, outcome._row_labels, "the outcome")
 
 
 def in_order_of(outcome: Outcome, labels: Any) -> Outcome:
-    """The outcome with X's row labels, and in their order if it has its own."""
+    """Return the outcome with X's row labels, and in their order if it has its own."""
     if labels is None or labels is outcome._row_labels or len(labels) != len(outcome):
         return outcome
     positions = positions_in("the outcome", outcome._row_labels, labels, "X")
@@ -254,7 +253,7 @@ def in_order_of(outcome: Outcome, labels: Any) -> Outcome:
 
 
 def ticket_of(outcome: Outcome) -> Tensor:
-    """A tensor that stands for the outcome in a compiled graph, which is then not compiled anew for each."""
+    """Return a tensor that stands for the outcome in a compiled graph, which is then not compiled anew for each."""
     return outcome._ticket
 
 
@@ -263,22 +262,13 @@ def by_ticket(ticket: Tensor) -> Outcome:
 
 
 def has_competing(outcome: Outcome) -> bool:
-    """Whether a row that counts ends by another cause."""
+    """Return whether a row that counts ends by another cause."""
     competing = outcome._columns.competing
     return competing is not None and bool(outcome._mass[competing].any())
 
 
-def without_subjects(outcome: Outcome) -> Outcome:
-    return outcome if outcome._columns.subject is None else with_columns(outcome, subject=None)
-
-
-def with_columns(outcome: Outcome, **changed: Array | None) -> Outcome:
-    """A new outcome in which some of the constructor's arguments are replaced."""
-    changed |= {"censoring_groups": None} if changed.get("competing", ()) is None else {}
-    return _like(outcome, Columns(*arguments_of(outcome))._replace(**changed))  # type: ignore[arg-type]
-
-
-def _like(outcome: Outcome, arguments: Columns) -> Outcome:
+def outcome_like(outcome: Outcome, arguments: Columns) -> Outcome:
+    """Return a new outcome from these arguments, whose subjects may overlap themselves if this one's may."""
     if outcome._is_stacked and arguments.subject is not None:
         return stacked(from_arguments(arguments._replace(subject=None)), arguments.subject)
     return from_arguments(arguments)
@@ -298,23 +288,17 @@ def is_stacked(outcome: Outcome) -> bool:
 
 
 def arguments_of(outcome: Outcome) -> tuple[Any, ...]:
-    """Host arrays from which `from_arguments` rebuilds the outcome, in the order of `Columns`."""
+    """Return host arrays from which `from_arguments` rebuilds the outcome, in the order of `Columns`."""
     return tuple(outcome._columns._replace(strata=outcome.strata, subject=outcome.subject))
 
 
 def from_arguments(arguments: Sequence[Any]) -> Outcome:
-    """From the leading fields of `Columns`, with the times left as they are."""
+    """Return an outcome from the leading fields of `Columns`, with the times left as they are."""
     return Outcome(**dict(zip(Columns._fields, arguments, strict=False)), timefix=False)
 
 
-def units_of(outcome: Outcome) -> Array:
-    """Codes from 0 for what must stay together in a fold or batch: subjects, or else rows."""
-    subject = outcome._columns.subject
-    return np.arange(len(outcome)) if subject is None else subject
-
-
 def restricted(outcome: Outcome, mask: Array) -> Outcome:
-    """The same rows, with weight 0 outside the mask."""
+    """Return the same rows, with weight 0 outside the mask."""
     weight = outcome._columns.weight
     part = copy.copy(outcome)
     for cached in ("_risk_sets", "_total_mass"):
@@ -322,41 +306,3 @@ def restricted(outcome: Outcome, mask: Array) -> Outcome:
     part._columns = outcome._columns._replace(weight=mask * (1.0 if weight is None else weight))
     part._mass = masses(part._columns, part._is_stacked)
     return part
-
-
-def require_outcome(outcome: Any) -> Outcome:
-    if not isinstance(outcome, Outcome):
-        raise TypeError(f"Expected an Outcome, got {type(outcome).__name__}. Build one with tl.Outcome(event, time).")
-    return outcome
-
-
-def as_outcome(first: Any, time: Any = None, *rest: Any) -> Outcome:
-    """An `Outcome` from either itself or its constructor's arguments."""
-    if not isinstance(first, Outcome):
-        return (
-            require_outcome(first) if time is None else from_arguments([as_rows(each) for each in (first, time, *rest)])
-        )
-    if time is not None or [value for value in rest if value is not None]:
-        raise TypeError("An Outcome already holds the times and all other columns. Pass them when building it.")
-    return first
-
-
-def as_rows(values: Any) -> Any:
-    """Return a batch's column with one row in place of a scalar, which a loader without a batch size gives."""
-    if isinstance(values, str | numbers.Number | np.generic):
-        return [values]
-    return values[None] if getattr(values, "ndim", None) == 0 else values
-
-
-def concatenate(outcomes: Sequence[Outcome]) -> Outcome:
-    """The rows of several outcomes, one after another."""
-    filled = [outcome for outcome in outcomes if len(outcome)] or [outcomes[0]]
-    if len(filled) == 1:
-        return filled[0]
-    merged: list[Any] = []
-    for name, parts in zip(Columns._fields, zip(*(arguments_of(part) for part in filled), strict=True), strict=True):
-        given = [part for part in parts if part is not None]
-        if 0 < len(given) < len(parts):
-            raise ValueError(f"Some batches or ranks give {name} and others do not. Give it in all or none.")
-        merged.append(np.concatenate(given) if given else None)
-    return _like(filled[0], Columns(*merged))

@@ -8,13 +8,14 @@ import torch
 from .._devices import CPU
 from .._inputs.checks import Array, label_codes, to_numpy, to_tensor
 from .likelihood import likelihood_by_position
-from .outcome import Outcome, by_rows_of, columns_of, has_competing, risk_sets_of, units_of
+from .outcome import Outcome, by_rows_of, columns_of, has_competing, risk_sets_of
+from .units import units_of
 
 _SINGULAR = 1e-10  # the information's smallest eigenvalue over its largest, in standard units
 
 
 def inverse_information(information: Array, units: Array) -> Array:
-    """NaN if the features, whose standard deviations are `units`, are aliased."""
+    """Return the covariance, or NaN if the features, whose standard deviations are `units`, are aliased."""
     if len(units) and units.all():
         scales = np.outer(units, units)
         sizes = np.linalg.eigvalsh(information / scales)
@@ -24,7 +25,10 @@ def inverse_information(information: Array, units: Array) -> Array:
 
 
 def needs_robust_errors(outcome: Outcome) -> str | None:
-    """Why the information would give wrong standard errors, if so. R's `coxph` turns to the sandwich then too."""
+    """Return why the information would give wrong standard errors, if so.
+
+    R's `coxph` turns to the sandwich then too.
+    """
     event, _, _, _, weight, subject, _ = columns_of(outcome)[:7]
     if weight is not None and (weight % 1).any():
         return "the weights are not whole numbers"
@@ -34,7 +38,7 @@ def needs_robust_errors(outcome: Outcome) -> str | None:
 
 
 def has_clusters(outcome: Outcome) -> bool:
-    """Whether the rows at risk are of more than one subject."""
+    """Return whether the rows at risk are of more than one subject."""
     return bool(np.ptp(units_of(outcome)[risk_sets_of(outcome).rows]))
 
 
@@ -58,11 +62,11 @@ class Residuals:
         self.event_weights = sets.weight[sets.events]
 
     def log_hazard_jumps(self) -> Array:
-        """By event: the baseline's, up to a constant."""
+        """Return the logs of the baseline's jumps by event, up to a constant."""
         return np.log(self.sets.share) - to_numpy(self.terms.log_denominator)
 
     def risk_set_means(self) -> Array:
-        """(features, events)."""
+        """Return the (features, events) means in each risk set."""
         return self._means + self.centre
 
     def martingale(self) -> Array:
@@ -77,30 +81,33 @@ class Residuals:
         return np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + logs), 0))
 
     def schoenfeld(self) -> Array:
-        """(features, events), in the order of `event_rows`. Under Efron's ties, tied events share one mean."""
+        """Return the (features, events) residuals, in the order of `event_rows`.
+
+        Under Efron's ties, tied events share a mean.
+        """
         group = self.sets.group
         counts = np.bincount(group)[group]
         means = [np.bincount(group, line)[group] / counts for line in self._means]
         return self.columns[:, self.sets.events] - np.reshape(means, self._means.shape)
 
     def score(self) -> Array:
-        """(features, rows)."""
+        """Return the (features, rows) score residuals."""
         values = (self._weighted(self._means) - self.columns * self._expected) / self.sets.weight
         values[:, self.sets.events] += self.schoenfeld()
         return self._by_row(values)
 
     def information(self, by_event: Array | None = None) -> Array:
-        """The sum over events of the risk set's covariance, each times a factor if given."""
+        """Return the sum over events of the risk set's covariance, each times a factor if given."""
         expected = self._expected if by_event is None else self._weighted(by_event)
         share = self.sets.share if by_event is None else self.sets.share * by_event
         return (self.columns * expected) @ self.columns.T - (self._means * share) @ self._means.T
 
     def covariance(self) -> Array:
-        """The model-based one, or NaN if the features are aliased."""
+        """Return the model-based covariance, or NaN if the features are aliased."""
         return inverse_information(self.information(), np.sqrt(np.square(self.columns).mean(1)))
 
     def sandwich(self, clusters: object = None) -> Array:
-        """The robust covariance. By default the clusters are the subjects, or else the rows."""
+        """Return the robust covariance. By default the clusters are the subjects, or else the rows."""
         outcome = self.outcome
         codes = units_of(outcome)
         if clusters is not None:
@@ -124,7 +131,7 @@ class Residuals:
         return to_numpy(self.likelihood.risk_set_means(self.terms, to_tensor(self.columns)))
 
     def _weighted(self, by_event: Array) -> Array:
-        """Each row's expected events, with each event's part times a factor. Logs need that lifted above 0."""
+        """Return each row's expected events, with each event's part times a factor. Logs need that lifted above 0."""
         if not len(by_event):
             return np.empty((0, len(self.sets.rows)))
         lift = 2 * np.abs(by_event).max(-1, keepdims=True) + np.finfo(np.float64).tiny

@@ -5,12 +5,14 @@ events, `first <= e < stop`, whatever the mix of strata and late entry. A row wi
 weight, for the events from its stratum's first up to its own `first`.
 """
 
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._inputs.checks import Array
 from .competing import log_observed
+from .sorting import fast_argsort, fast_search
 
 TIES = ("efron", "breslow")
 _NONE = np.empty(0, dtype=np.uint32)
@@ -43,7 +45,7 @@ class RiskSets(NamedTuple):
         return self if ties == "efron" else self._replace(tied=self.tied[:0], fraction=self.fraction[:0])
 
     def saturated_loss(self) -> float:
-        """The infimum of minus the log partial likelihood over all log-hazards."""
+        """Return the infimum of minus the log partial likelihood over all log-hazards."""
         alone = self.share * np.bincount(self.group)[self.group]
         alone[self.tied] *= 1 - self.fraction
         return float((self.share * np.log(alone)).sum())
@@ -58,102 +60,113 @@ def build_risk_sets(
     competing: Array | None = None,
     censoring_groups: Array | None = None,
 ) -> RiskSets:
-    """Sort once, in O(n log n). `strata` holds codes from 0."""
-    rows = _order(time)[::-1]
+    """Return the risk sets, from one sort. `strata` holds codes from 0."""
+    ordered = _sorted_rows(event, time, start, strata, weight)
+    lingers = None
+    weighting: list[Array] = []
+    if competing is not None:
+        groups = None if censoring_groups is None else censoring_groups[ordered.rows]
+        lingers, *weighting = _lingering(ordered, competing[ordered.rows], groups)
+    kept, stop = _at_risk(ordered, lingers)
+    rows = ordered.rows[kept]
+    first = ordered.first[kept]
+    events = ordered.happened[kept].nonzero()[0].astype(np.uint32)
+    weights = np.ones(len(rows)) if weight is None else weight[rows]
+    group = first.take(events)
+    leavers, left = _leavers(stop, len(events)) if ordered.may_leave else (_NONE, np.zeros(len(events), np.uint32))
+    ties = _ties(group, weights.take(events)) if ordered.has_ties else (weights.take(events), _NONE, _NO_WEIGHTS)
+    lingering = () if lingers is None else (lingers[kept].nonzero()[0].astype(np.uint32), *weighting)
+    return RiskSets(rows.astype(np.uint32), weights, first, stop, leavers, events, group, left, *ties, *lingering)
+
+
+class _Sorted(NamedTuple):
+    """The rows with weight, by stratum and then from the latest to the earliest."""
+
+    rows: Array
+    times: Array
+    starts: Array | None
+    happened: Array
+    strata: Array | None
+    first: Array  # the first event at or before the row's time
+    n_events: int
+    has_ties: bool
+
+    @property
+    def may_leave(self) -> bool:
+        """Whether a row can be out of the risk set of an event that comes after its `first`."""
+        return self.starts is not None or self.strata is not None
+
+
+def _sorted_rows(event: Array, time: Array, start: Array | None, strata: Array | None, weight: Array | None) -> _Sorted:
+    rows = fast_argsort(time)[::-1]
     if weight is not None:
         rows = rows if weight.all() else rows[weight[rows] > 0]
     if strata is not None:
         strata = strata.astype(np.min_scalar_type(strata.max(initial=0)))
         rows = rows[strata[rows].argsort(kind="stable")]
+        strata = strata[rows]
     times = time[rows]
     happened = event[rows]
-    opens = np.ones(len(rows), dtype=bool)
-    np.not_equal(times[1:], times[:-1], out=opens[1:])
-    codes = None if strata is None else strata[rows]
-    if codes is not None:
-        opens[1:] |= codes[1:] != codes[:-1]
+    is_new_time = np.ones(len(rows), dtype=bool)
+    np.not_equal(times[1:], times[:-1], out=is_new_time[1:])
+    if strata is not None:
+        is_new_time[1:] |= strata[1:] != strata[:-1]
     before = np.zeros(len(rows) + 1, dtype=np.uint32)
     before[1:] = happened
     np.add.accumulate(before, dtype=np.uint32, out=before)
-    first = before[:-1]
-    total = int(before[-1])
-    untied = np.count_nonzero(opens) == len(rows)
-    if not untied:
-        first = np.maximum.accumulate(first * opens)
-
-    leavers = _NONE
-    left = np.zeros(total, dtype=np.uint32)
-    starts = None if start is None else start[rows]
-    lingers = None
-    lingering: tuple[Array, ...] = ()
-    if competing is not None:
-        groups = None if censoring_groups is None else np.unique(censoring_groups[rows], return_inverse=True)[1]
-        lingers, *weighting = _lingering(times, starts, happened, competing[rows], codes, first, groups)
-    if start is None and codes is None and lingers is None:
-        size = int(first.searchsorted(np.uint32(total)))
-        rows = rows[:size]
-        first = first[:size]
-        happened = happened[:size]
-        stop = np.full(size, total, dtype=np.uint32)
-    else:
-        stop = _stops(times, happened, starts, codes)
-        keep = first < stop
-        if lingers is not None:
-            keep |= lingers
-            lingering = (lingers[keep].nonzero()[0].astype(np.uint32), *weighting)
-        if np.count_nonzero(keep) < len(keep):
-            rows = rows[keep]
-            first = first[keep]
-            happened = happened[keep]
-            stop = stop[keep]
-        early = (stop < total).nonzero()[0]
-        ends = stop[early]
-        left = np.bincount(ends, minlength=total).cumsum(dtype=np.uint32)
-        leavers = early.astype(np.uint32)[_order(ends)]
-
-    events = happened.nonzero()[0].astype(np.uint32)
-    weights = np.ones(len(rows)) if weight is None else weight[rows]
-    share = weights.take(events)
-    group = first.take(events)
-    tied = _NONE
-    fraction = np.empty(0)
-    if not untied:
-        sizes = np.bincount(group).take(group)
-        places = (sizes > 1).nonzero()[0]
-        tied = places.astype(np.uint32)
-        fraction = (places - group[places]) / sizes[places]
-        share = share if weight is None else np.bincount(group, share).take(group) / sizes
-    rows = rows.astype(np.uint32)
-    return RiskSets(rows, weights, first, stop, leavers, events, group, left, share, tied, fraction, *lingering)
+    has_ties = not is_new_time.all()
+    first = np.maximum.accumulate(before[:-1] * is_new_time) if has_ties else before[:-1]
+    return _Sorted(
+        rows, times, None if start is None else start[rows], happened, strata, first, int(before[-1]), has_ties
+    )
 
 
-def _lingering(
-    times: Array,
-    starts: Array | None,
-    happened: Array,
-    competing: Array,
-    codes: Array | None,
-    first: Array,
-    groups: Array | None,
-) -> tuple[Array, ...]:
-    """For sorted rows: which of them linger, then `inverse`, `observed`, `origin` and `censoring_group`."""
+def _at_risk(ordered: _Sorted, lingers: Array | None) -> tuple[Array | slice, Array]:
+    """Return which of the sorted rows are in some risk set, and the `stop` of each of those."""
+    if not ordered.may_leave and lingers is None:
+        size = int(ordered.first.searchsorted(np.uint32(ordered.n_events)))
+        return slice(size), np.full(size, ordered.n_events, dtype=np.uint32)
+    stop = _stops(ordered.times, ordered.happened, ordered.starts, ordered.strata)
+    is_kept = ordered.first < stop
+    if lingers is not None:
+        is_kept |= lingers
+    return (slice(None), stop) if is_kept.all() else (is_kept, stop[is_kept])
+
+
+def _leavers(stop: Array, n_events: int) -> tuple[Array, Array]:
+    """Return `leavers` and `left`."""
+    early = (stop < n_events).nonzero()[0]
+    ends = stop[early]
+    return early.astype(np.uint32)[fast_argsort(ends)], np.bincount(ends, minlength=n_events).cumsum(dtype=np.uint32)
+
+
+def _ties(group: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return `share`, `tied` and `fraction`, from each event's group and weight."""
+    sizes = np.bincount(group).take(group)
+    tied = (sizes > 1).nonzero()[0]
+    return np.bincount(group, weights).take(group) / sizes, tied.astype(np.uint32), (tied - group[tied]) / sizes[tied]
+
+
+def _lingering(ordered: _Sorted, competing: Array, labels: Array | None) -> tuple[Array, ...]:
+    """Return which of the sorted rows linger, then `inverse`, `observed`, `origin` and `censoring_group`."""
     if not competing.any():
         return competing, _NO_WEIGHTS, _NO_WEIGHTS, _NONE
-    origin = np.zeros(len(times), np.uint32) if codes is None else first[codes.searchsorted(codes)]
-    lingers = competing & (first > origin)
-    is_censored = ~happened & ~competing
-    if groups is None:
-        logs = log_observed(times, starts, is_censored, codes)
+    happened = ordered.happened
+    strata = ordered.strata
+    origin = np.zeros(len(happened), np.uint32) if strata is None else ordered.first[strata.searchsorted(strata)]
+    lingers = competing & (ordered.first > origin)
+    log_observed_in = partial(log_observed, ordered.times, ordered.starts, ~happened & ~competing, strata)
+    if labels is None:
+        logs = log_observed_in()
         return lingers, np.exp(-logs[lingers]), np.exp(logs[happened]), origin[happened]
-    logs = np.array(
-        [log_observed(times, starts, is_censored, codes, groups == each) for each in range(groups.max() + 1)]
-    )
+    groups = np.unique(labels, return_inverse=True)[1]
+    logs = np.array([log_observed_in(groups == each) for each in range(groups.max() + 1)])
     inverse = np.exp(-logs[groups[lingers], lingers])
     return lingers, inverse, np.exp(logs[:, happened]).ravel(), origin[happened], groups[lingers].astype(np.uint32)
 
 
 def _stops(times: Array, happened: Array, start: Array | None, codes: Array | None) -> Array:
-    """For each sorted row, the first event that lies in a later stratum or at or before the row's start."""
+    """Return, for each sorted row, the first event that lies in a later stratum or at or before the row's start."""
     codes = np.zeros(len(times), dtype=np.int64) if codes is None else codes.astype(np.int64)
     if start is None:
         return np.bincount(codes[happened], minlength=codes.max(initial=0) + 1).cumsum(dtype=np.uint32)[codes]
@@ -161,36 +174,5 @@ def _stops(times: Array, happened: Array, start: Array | None, codes: Array | No
     event_times = times[events]
     grid = np.unique(event_times)
     base = codes * (len(grid) + 1) + len(grid)
-    event_keys = base[events] - _search(grid, event_times, "right")
-    return _search(event_keys, base - _search(grid, start, "right"), "left").astype(np.uint32)
-
-
-def _small_whole(values: Array, limit: int) -> Array | None:
-    """The values as integers, if all are whole numbers from 0 to below `limit`, as counts of days are."""
-    if not len(values) or values[len(values) // 2] % 1 or not 0 <= values.min() <= float(values.max()) < limit:
-        return None
-    whole = values.astype(np.intp)
-    return whole if values.dtype.kind != "f" or np.array_equal(whole, values) else None
-
-
-def _order(values: Array) -> Array:
-    """`argsort`, several times faster on long vectors: a radix sort on 32 bits, then a pass to settle the rest."""
-    if len(values) < 1024 or not 0 <= values.min() <= values.max() < 2**32:
-        return values.argsort()
-    if (whole := _small_whole(values, 1 << 16)) is not None:
-        return whole.astype(np.uint16).argsort(kind="stable")
-    narrow = np.abs(values.astype(np.float32)) if values.dtype.kind == "f" else values.astype(np.uint32)
-    bits = narrow.view(np.uint32)  # non-negative floats order as their bits do
-    order = bits.astype(np.uint16).argsort(kind="stable")
-    order = order[(bits >> 16).astype(np.uint16)[order].argsort(kind="stable")]
-    return order if np.array_equal(narrow, values) else order[values[order].argsort(kind="stable")]
-
-
-def _search(table: Array, values: Array, side: Literal["left", "right"]) -> Array:
-    """`searchsorted`, which is several times faster by a lookup, or when the values come in order."""
-    if (whole := _small_whole(values, len(values))) is not None:
-        return table.searchsorted(np.arange(whole.max() + 1), side).take(whole)
-    order = _order(values)
-    found = np.empty(len(values), dtype=np.intp)
-    found[order] = table.searchsorted(values[order], side)
-    return found
+    event_keys = base[events] - fast_search(grid, event_times, "right")
+    return fast_search(event_keys, base - fast_search(grid, start, "right"), "left").astype(np.uint32)

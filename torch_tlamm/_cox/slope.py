@@ -29,7 +29,7 @@ class Slope(NamedTuple):
 
 
 def fit_slope(scores: Array, outcome: Outcome, ties: Ties, offset: Array | None = None) -> Slope:
-    """The offset keeps its coefficient of 1."""
+    """Return the calibration slope. The offset keeps its coefficient of 1."""
     from scipy.optimize import brentq
 
     sets = risk_sets_of(outcome).with_ties(ties)

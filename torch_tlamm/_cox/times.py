@@ -14,7 +14,9 @@ _COARSE = 2.0**10  # times that are all multiples of its inverse were not rounde
 
 
 def on_the_grid_of(times: Array, queries: Array) -> Array:
-    """Queries in float64, moved onto the times that they equal when both are seen in float32, if either was that."""
+    """Return queries in float64, moved onto the times that they equal when both are seen in float32, if either was
+    that.
+    """
     if times.dtype.kind != "f" or queries.dtype.kind != "f" or not len(times):
         return queries
     if queries.itemsize < 8 and times.itemsize == 8:
@@ -27,7 +29,7 @@ def on_the_grid_of(times: Array, queries: Array) -> Array:
 
 
 def in_one_type(first: Array, second: Array) -> tuple[Array, Array]:
-    """Floats of two widths in the narrower, in which 0.1 equals 0.1."""
+    """Return floats of two widths in the narrower, in which 0.1 equals 0.1."""
     if first.dtype.kind != "f" or second.dtype.kind != "f" or first.dtype == second.dtype:
         return first, second
     narrower = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
@@ -35,7 +37,7 @@ def in_one_type(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def merge_near_ties(time: Array, start: Array | None) -> tuple[Array, Array | None]:
-    """As R's `timefix`: each run of nearly equal values becomes its smallest."""
+    """Return the values as R's `timefix` does: each run of nearly equal ones becomes its smallest."""
     if time.dtype.kind != "f" or not len(time):
         return time, start
     distinct = np.unique(time if start is None else np.concatenate([time, start]))

@@ -60,7 +60,7 @@ def _following(ctx: Any, vector: Tensor) -> Tensor:
 
 
 def as_operator(evaluate: Callable[[Tensor, Tensor, str, str], tuple[Tensor, Tensor]]) -> Any:
-    """A function that gives a value and its gradient, as one node that `torch.compile` leaves closed."""
+    """Return a function that gives a value and its gradient, as one node that `torch.compile` leaves closed."""
     operator = torch.library.custom_op("torch_tlamm::cox_loss", evaluate, mutates_args=())
 
     def keep_gradient(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:

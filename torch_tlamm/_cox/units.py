@@ -4,9 +4,15 @@ import numpy as np
 
 from .._inputs.checks import Array, label_codes, refuse_rows
 from .._inputs.types import Values
-from .outcome import Outcome, by_rows_of, columns_of, mass_of, units_of
+from .outcome import Outcome, by_rows_of, columns_of, mass_of
 
 _SMALL_STRATUM = 10  # subjects. A fold's part of such a stratum would have nobody to be compared with
+
+
+def units_of(outcome: Outcome) -> Array:
+    """Return codes from 0 for what must stay together in a fold or batch: subjects, or else rows."""
+    subject = columns_of(outcome).subject
+    return np.arange(len(outcome)) if subject is None else subject
 
 
 def named_units(outcome: Outcome, groups: Values | None) -> Array:

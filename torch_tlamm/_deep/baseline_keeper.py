@@ -47,7 +47,7 @@ class BaselineKeeper:
         self._weights = None
 
     def baseline_for(self, module: nn.Module) -> BaselineHazard | None:
-        """None if there is none, or if it belongs to other weights."""
+        """Return the baseline, or None if there is none, or if it belongs to other weights."""
         if self._rows is not None:
             self._baseline = BaselineHazard(*self._rows, self.ties)
             self._rows = None
@@ -64,6 +64,6 @@ class BaselineKeeper:
 
 
 def _sample(module: nn.Module) -> dict[str, Array]:
-    """The head counts in full, with its moments."""
+    """Return a sample of the module's weights. The head counts in full, with its moments."""
     state = module.get_submodule("head").state_dict(prefix="head.")
     return fingerprint(module) | {name: to_numpy(tensor).astype(np.float64).ravel() for name, tensor in state.items()}

@@ -9,7 +9,9 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from .._cox.columns import Columns
-from .._cox.outcome import Outcome, as_rows, columns_of, without_subjects
+from .._cox.outcome import Outcome, columns_of
+from .._cox.outcome_arguments import as_rows
+from .._cox.outcome_edits import without_subjects
 from .._devices import move, without_autocast
 from .._inputs.checks import Array, finite_vector, label_codes, listing, to_numpy, to_tensor, wide_dtype
 from .._inputs.features import as_values, frame_names, is_frame
@@ -37,7 +39,7 @@ class Batch(NamedTuple):
 
 
 def read_batch(batch: Any, with_outcome: bool = True, may_repeat: bool = False) -> Batch:
-    """With `may_repeat`, a sampler may have drawn a subject twice."""
+    """Return the batch, checked. With `may_repeat`, a sampler may have drawn a subject twice."""
     named = _by_name(batch, with_outcome)
     named = {name: value if name in ("x", "mask") else as_rows(value) for name, value in named.items()}
     extras = {name: named.get(name) for name in _EXTRAS}
@@ -50,7 +52,7 @@ def read_batch(batch: Any, with_outcome: bool = True, may_repeat: bool = False) 
 
 
 def labels_in(batch: Any, name: str) -> Any:
-    """A batch's "id", "subject" or "strata", or None. It needs no outcome."""
+    """Return a batch's "id", "subject" or "strata", or None. It needs no outcome."""
     named = _by_name(batch, with_outcome=True)
     return as_rows(named.get(name, getattr(named.get("outcome"), name, None)))
 
@@ -61,7 +63,7 @@ def as_labels(values: Any, rows: int | None = None) -> Array:
 
 
 def has_unnamed_start(batch: Any) -> bool:
-    """Whether start times are taken from a mere position, which as often holds a weight or an index."""
+    """Return whether start times are taken from a mere position, which as often holds a weight or an index."""
     return not isinstance(batch, Mapping) and len(_unnamed_columns(batch)) > _START
 
 
@@ -105,7 +107,7 @@ def tensors_in(x: Any) -> list[Tensor]:
 
 
 def as_tensors(x: Any) -> Any:
-    """An input with tensors in place of its arrays, frames and lists of numbers."""
+    """Return an input with tensors in place of its arrays, frames and lists of numbers."""
     if isinstance(x, Mapping):
         return {name: as_tensors(part) for name, part in x.items()}
     if isinstance(x, list | tuple) and any(getattr(part, "ndim", 0) > 1 or isinstance(part, Tensor) for part in x):

@@ -10,12 +10,14 @@ from .._cox.baseline import BaselineHazard, event_free, follow_up_of, from_steps
 from .._cox.curve_errors import errors_of_calibration
 from .._cox.likelihood import likelihood_of
 from .._cox.outcome import Outcome, columns_of, has_competing, mass_of, risk_sets_of, strata_labels_of
-from .._cox.slope import Slope
+from .._cox.slope import Slope, fit_slope
 from .._devices import CPU
 from .._inputs.checks import Array, to_numpy, to_tensor
+from .._inputs.types import Ties
 from .._warnings import warn
 from ..metrics._censoring import observed_at, observed_hazard, weights_of
 from ..metrics._time_dependent import mean_over_time, squared_errors
+from .linear_start import share_for
 
 _BRIER_QUANTILES = np.linspace(0.1, 0.8, 10)  # of the event times, over which the Brier score is integrated
 _SIGNIFICANT = 1.645  # the z of a one-sided test at 5%
@@ -30,15 +32,34 @@ class Brier(NamedTuple):
 
 
 def is_held_out(outcome: Outcome, training: Outcome) -> bool:
-    """Whether some rows can calibrate a model: they have events, and are not its training rows again."""
+    """Return whether some rows can calibrate a model: they have events, and are not its training rows again."""
     own, trained = (columns_of(each).time for each in (outcome, training))
     return bool(outcome.n_events) and not (len(own) == len(trained) and np.array_equal(np.sort(own), np.sort(trained)))
 
 
+class Calibration(NamedTuple):
+    slope: Slope  # of the scores, on the held-out rows
+    factor: float  # by which the scores are to be multiplied
+    log_hazard: Array  # of the held-out rows, with that factor
+    baseline: BaselineHazard  # for such log-hazards
+
+
+def calibrate(
+    scores: Array, outcome: Outcome, training: Outcome, ties: Ties, offset: Array | None, linear: Array | None = None
+) -> Calibration:
+    """Return the calibration of some held-out scores. A linear start's are not overfitted, so not scaled."""
+    known = sum((part for part in (offset, linear) if part is not None), np.zeros(len(scores)))
+    slope = fit_slope(scores, outcome, ties, known)
+    factor = slope.usable if linear is None else share_for(slope)
+    log_hazard = known + factor * scores
+    return Calibration(slope, factor, log_hazard, matched_baseline(log_hazard, outcome, training, offset))
+
+
 def matched_baseline(
-    log_hazard: Array, outcome: Outcome, training: Outcome, slope: float = 1.0, offset: Array | None = None
+    log_hazard: Array, outcome: Outcome, training: Outcome, offset: Array | None = None
 ) -> BaselineHazard:
-    """The baseline under which held-out rows, at these log-hazards, have on average the hazard that all rows had.
+    """Return the baseline under which held-out rows, at these log-hazards, have on average the hazard that all rows
+    had.
 
     A few held-out rows give a noisy baseline of their own. Here each step of the Kaplan-Meier hazard of training and
     held-out rows together is divided by the mean relative hazard of the held-out rows that are then at risk. Both must
@@ -61,13 +82,13 @@ def matched_baseline(
         times.append(steps.astype(np.float64 if steps.dtype.kind == "f" else np.int64))
         logs.append(np.append(-np.inf, np.logaddexp.accumulate(np.log(jumps[jumps > 0]) - means)))
     baseline = from_steps(
-        None if labels is None else labels.tolist(), times, logs, slope, has_competing(everyone), follow_up_of(everyone)
+        None if labels is None else labels.tolist(), times, logs, 1.0, has_competing(everyone), follow_up_of(everyone)
     )
     return with_errors(baseline, errors_of_calibration(outcome, "breslow", log_hazard, offset))
 
 
 def _log_mean_hazards(log_hazard: Array, outcome: Outcome) -> tuple[Array, Array]:
-    """The rows that have an event, and for each the log of the mean relative hazard in its risk set."""
+    """Return the rows that have an event, and for each the log of the mean relative hazard in its risk set."""
     sets = risk_sets_of(outcome)
     likelihood = likelihood_of(outcome, "breslow", CPU, torch.float64)
     terms = likelihood.terms(to_tensor(np.stack([log_hazard, np.zeros(len(log_hazard))])))
@@ -76,7 +97,7 @@ def _log_mean_hazards(log_hazard: Array, outcome: Outcome) -> tuple[Array, Array
 
 
 def _pooled(first: Outcome, second: Outcome) -> Outcome:
-    """What a Kaplan-Meier curve needs of both."""
+    """Return what a Kaplan-Meier curve needs of both."""
     if (first.strata is None) != (second.strata is None):
         raise ValueError("Only one of the training and validation data has strata. Give them in both.")
     if (first.competing is None) != (second.competing is None):
@@ -92,7 +113,7 @@ def _pooled(first: Outcome, second: Outcome) -> Outcome:
 
 
 def brier_scores(baseline: BaselineHazard, log_hazard: Array, outcome: Outcome, training: Outcome | None) -> Brier:
-    """Of a baseline's curves for some rows, and of the training rows' Kaplan-Meier curve."""
+    """Return the Brier scores of a baseline's curves for some rows, and of the training rows' Kaplan-Meier curve."""
     event, time, start = columns_of(outcome)[:3]
     present = weights_of(outcome) > 0
     if start is not None or not outcome.n_events or not _knows_strata(baseline, outcome):

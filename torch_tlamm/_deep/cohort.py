@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._cox.head import CoxHead, inverse
 from .._cox.loss import CoxPartialLikelihood
-from .._cox.outcome import Outcome, arguments_of, concatenate, from_arguments, mass_of
+from .._cox.outcome import Outcome, arguments_of, from_arguments, mass_of
+from .._cox.outcome_edits import concatenate
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._matrix.choose import open_matrix
 from .._ranks import GatherRows, gather_objects, rank_in
@@ -42,12 +43,12 @@ class Rows:
         return GatherRows.apply(values, self.sizes) if self.distributed else values
 
     def with_offset(self, scores: Tensor) -> Tensor:
-        """For all ranks' rows."""
+        """Return the log-hazards with their offset, for all ranks' rows."""
         return scores if self.offset is None else scores + to_tensor(self.offset, scores.device, scores.dtype)
 
 
 def all_features(features: Tensor, rows: Rows) -> Tensor:
-    """Of all ranks' rows, and in a type that the ranks can exchange."""
+    """Return the features of all ranks' rows, and in a type that the ranks can exchange."""
     return rows.gather(features.float() if features.dtype in (torch.float16, torch.bfloat16) else features)
 
 
@@ -84,7 +85,7 @@ class FeatureCohort:
         self.options: dict[str, Any] = {"ties": ties, "offset": rows.offset, "standardize": head.standardize}
 
     def all_features(self) -> Tensor:
-        """Of all ranks' rows."""
+        """Return the features of all ranks' rows."""
         return all_features(self.features, self.rows)
 
     def set_moments(self, mean: Array, deviation: Array) -> None:
@@ -105,7 +106,7 @@ class FeatureCohort:
 
     @torch.no_grad()
     def log_hazards(self, share: float = 1.0) -> Tensor:
-        """A share of what the head now gives for all ranks' rows, plus their offset."""
+        """Return a share of what the head now gives for all ranks' rows, plus their offset."""
         if "_design" in vars(self):
             shift = 0.0 if self.head.standardize else float((self._design.mean * to_numpy(self.head.weight)).sum())
             scores = self._design.scores(self.head.weight) + shift

@@ -22,7 +22,7 @@ def is_learning(encoder: Encoder | None) -> bool:
 
 
 def encode(encoder: Encoder | None, x: Any, mask: Any = None, device: torch.device = CPU) -> Tensor:
-    """The encoder's output. `device` is where inputs go if it has no weights.
+    """Return the encoder's output. `device` is where inputs go if it has no weights.
 
     A mask is for the encoder only if that pools what the mask marks, as it does the instances of a bag.
     """
@@ -46,13 +46,13 @@ def encode(encoder: Encoder | None, x: Any, mask: Any = None, device: torch.devi
 
 
 def output_of(module: nn.Module, x: Any, mask: Any) -> Any:
-    """Whatever a whole module gives. It gets the mask if its `forward` has such an argument."""
+    """Return whatever a whole module gives. It gets the mask if its `forward` has such an argument."""
     extras = {"mask": prepared(module, mask, CPU)} if mask is not None and "mask" in _parameters(module) else {}
     return call(module, prepared(module, x, CPU), **extras)
 
 
 def rows_of(features: Tensor, mask: Any) -> Tensor:
-    """The outputs that are rows of the outcome."""
+    """Return the outputs that are rows of the outcome."""
     if mask is None or not marks_rows(mask := as_tensors(mask), features):
         return features
     return features[mask.to(features.device)]
@@ -68,7 +68,7 @@ def marks_rows(mask: Tensor, features: Tensor) -> bool:
 
 
 def prepared(encoder: Encoder | None, x: Any, device: torch.device) -> Any:
-    """Tensors on the encoder's device, with floats in the type of its weights."""
+    """Return tensors on the encoder's device, with floats in the type of its weights."""
     weights = encoder.parameters() if isinstance(encoder, nn.Module) else ()
     weight = next((each for each in weights if each.is_floating_point()), None)
 
@@ -81,7 +81,10 @@ def prepared(encoder: Encoder | None, x: Any, device: torch.device) -> Any:
 
 
 def call(encoder: Encoder, x: Any, **extras: Any) -> Any:
-    """A dict is spread over the arguments that it names, as Hugging Face's models want, unless it is the only one."""
+    """Return the encoder's output.
+
+    A dict is spread over the arguments that it names, as Hugging Face's models want, unless it is the only one.
+    """
     if isinstance(x, Mapping) and len(parameters := _parameters(encoder)) > 1 and next(iter(parameters)) in x:
         return encoder(**{name: value for name, value in x.items() if name in parameters}, **extras)
     return encoder(x, **extras)
@@ -109,7 +112,10 @@ def warn_if_it_looks_ahead(encoder: Encoder | None, x: Any, mask: Any) -> bool:
 
 
 def _changed_from(x: Any, mask: Tensor, step: int) -> Any:
-    """With other values from a step on. Whole numbers may be lengths or flags, so they change only if all are such."""
+    """Return the inputs with other values from a step on.
+
+    Whole numbers may be lengths or flags, so they change only if all are such.
+    """
     has_floats = any(each.is_floating_point() and each.shape[:2] == mask.shape for each in tensors_in(x))
 
     def change(tensor: Tensor) -> Tensor:
@@ -144,7 +150,7 @@ def parameter_names(encoder: Encoder) -> list[str]:
 
 
 def _checked(features: Any) -> Tensor:
-    """Of several outputs, such as features and attention, the first."""
+    """Return the features. Of several outputs, such as features and attention, they are the first."""
     if type(features) in (tuple, list) and features and isinstance(features[0], Tensor):
         return features[0]
     if not isinstance(features, Tensor):

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from .._cox.head import CoxHead
 from .._cox.loss import CoxPartialLikelihood
 from .._cox.memory import Encoded
-from .._cox.outcome import mass_of, total_mass_of, without_subjects
+from .._cox.outcome import mass_of, total_mass_of
+from .._cox.outcome_edits import without_subjects
 from .._devices import without_autocast
 from .._inputs.checks import to_tensor, wide_dtype
 from .._inputs.types import Ties
@@ -21,7 +22,7 @@ _SWEEPS_AGREE = 0.05  # relative; more than a device's own randomness in half pr
 
 
 def join(batches: list[Encoded], distributed: bool, may_repeat: bool = False) -> tuple[Tensor, Rows]:
-    """With `may_repeat`, two ranks may have drawn the same subject."""
+    """Return all batches' features and rows. With `may_repeat`, two ranks may have drawn the same subject."""
     if not batches:
         raise ValueError("The training loader gave no batch. Each rank needs at least one subject.")
     chunks, outcomes, offsets, _ = zip(*batches, strict=True)
@@ -39,7 +40,7 @@ def parameters_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
 
 
 def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, probe_weight: float, ties: Ties) -> Tensor:
-    """The sparse head's loss with its weight held fixed, plus a dense probe's.
+    """Return the sparse head's loss with its weight held fixed, plus a dense probe's.
 
     A zero in the head sends its feature no gradient, so it could never become useful; the probe sends one to all.
     Features are standardised inside the graph, so that scaling them up gains nothing.
@@ -61,7 +62,10 @@ def encoder_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, pro
 
 
 def dense_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, n_covariates: int, ties: Ties) -> Tensor:
-    """The loss of the probe as an ordinary dense head. Covariates keep the coefficients that the sparse head has."""
+    """Return the loss of the probe as an ordinary dense head.
+
+    Covariates keep the coefficients that the sparse head has.
+    """
     with without_autocast(features.device):
         features = rows.gather(features.to(wide_dtype(features.dtype, head.weight.dtype)))
         width = len(probe) - n_covariates
@@ -72,7 +76,7 @@ def dense_loss(features: Tensor, rows: Rows, head: CoxHead, probe: Tensor, n_cov
 
 @contextmanager
 def _repeatable_dropout(encoder: nn.Module) -> Iterator[None]:
-    """cuDNN keeps a random state of its own for a recurrent layer's dropout, which cannot be put back. So it rests."""
+    """Switch off a recurrent layer's dropout meanwhile, since cuDNN's own random state for it cannot be put back."""
     was_enabled = torch.backends.cudnn.enabled
     has_own_state = any(isinstance(each, nn.RNNBase) and each.dropout for each in encoder.modules())
     torch.backends.cudnn.enabled = was_enabled and not has_own_state
@@ -125,7 +129,7 @@ def average_gradients(params: Iterable[Tensor]) -> None:
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode and no graph, after which each submodule gets its own mode back."""
+    """Use evaluation mode and no graph meanwhile, after which each submodule gets its own mode back."""
     modes = [(each, each.training) for each in module.modules()]
     module.eval()
     torch.clear_autocast_cache()  # it would hide the optimizer's last update

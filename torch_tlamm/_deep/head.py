@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from .._cox.memory import Encoded
-from .._cox.slope import fit_slope
 from .._inputs.checks import to_numpy
 from .._inputs.types import Loader
 from .._model.model import CoxModel, rescaled
@@ -22,7 +21,7 @@ from .._selection.single import fit, like_fit
 from .._solver.problem import Options
 from .._warnings import ConvergenceWarning, muted, warn
 from .batches import Batch, append_covariates, count_covariates, offset_of, read_batch
-from .calibration import brier_scores, is_held_out, matched_baseline, warn_if_no_better
+from .calibration import brier_scores, calibrate, is_held_out, warn_if_no_better
 from .cohort import Rows, all_features
 from .encoders import Encoder, as_batch, encode, is_learning, rows_of, warn_if_it_looks_ahead
 from .gradient import evaluating
@@ -93,7 +92,7 @@ def fit_head(
 def features_of(
     batches: Iterable[Batch], features: Callable[[Batch], Tensor], encoder: Encoder | None, distributed: bool
 ) -> tuple[Sample, int]:
-    """A whole set's features with any covariates after them, and how many of those there are."""
+    """Return a whole set's features with any covariates after them, and how many of those there are."""
     parts: list[Encoded] = []
     n_covariates = 0
     for batch in batches:
@@ -128,7 +127,10 @@ def options_for(training: Sample, n_covariates: int, given: Options) -> Any:
 def head_on(
     training: Sample, n_covariates: int, lam: float | None, is_moving: bool, given: Options, size: Size | None = None
 ) -> CoxModel:
-    """Without a size or a lam, moving features get `lam_for_moving_features`, and others cross-validation's."""
+    """Return the fitted head.
+
+    Without a size or a lam, moving features get `lam_for_moving_features`, and others cross-validation's.
+    """
     features, rows = training
     options = options_for(training, n_covariates, given)
     if size is not None:
@@ -147,7 +149,7 @@ def head_on(
 
 
 def calibrated(model: CoxModel, training: Rows, held_out: Sample | None, has_learned: bool, may_warn: bool) -> CoxModel:
-    """The model with its scale and baseline from held-out rows, or else marked as overconfident if it may be."""
+    """Return the model with its scale and baseline from held-out rows, or else marked as overconfident if it may be."""
     if held_out is None or not is_held_out(held_out[1].outcome, training.outcome):
         if held_out is not None and may_warn:
             warn("The validation data has no events or is the training data, so the curves are not calibrated.")
@@ -156,9 +158,7 @@ def calibrated(model: CoxModel, training: Rows, held_out: Sample | None, has_lea
         return model
     features, rows = held_out
     scores = to_numpy(model.predict(features)).astype(np.float64)
-    slope = fit_slope(scores, rows.outcome, model.ties, rows.offset)
-    log_hazard = slope.usable * scores + (0.0 if rows.offset is None else rows.offset)
-    baseline = matched_baseline(log_hazard, rows.outcome, training.outcome, offset=rows.offset)
+    found = calibrate(scores, rows.outcome, training.outcome, model.ties, rows.offset)
     if may_warn:
-        warn_if_no_better(slope, brier_scores(baseline, log_hazard, rows.outcome, training.outcome))
-    return rescaled(model, slope.usable, baseline, training.offset is not None)
+        warn_if_no_better(found.slope, brier_scores(found.baseline, found.log_hazard, rows.outcome, training.outcome))
+    return rescaled(model, found.factor, found.baseline, training.offset is not None)

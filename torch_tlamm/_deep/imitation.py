@@ -10,7 +10,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, units_of
+from .._cox.outcome import Outcome
+from .._cox.units import units_of
 from .._inputs.checks import Array, count, to_numpy
 from .._matrix.choose import open_matrix
 from .._matrix.clipping import Limits

@@ -105,12 +105,12 @@ class InputPenalty(nn.Module):
 
 
 def gradient_noise(outcome: Outcome, batches: int) -> float:
-    """For `apply_to`, where the outcome is of so many batches, of which one learns."""
+    """Return the noise for `apply_to`, where the outcome is of so many batches, of which one learns."""
     return math.sqrt(outcome.n_events * batches) / total_mass_of(outcome) if outcome.n_events else 0.0
 
 
 def _step_sizes(weight: Tensor, optimizer: torch.optim.Optimizer) -> Tensor | float:
-    """How far the optimizer moves each column for a steady gradient of 1."""
+    """Return how far the optimizer moves each column for a steady gradient of 1."""
     group = next((each for each in optimizer.param_groups if any(param is weight for param in each["params"])), None)
     if group is None:
         raise ValueError("input_lam needs the first linear layer's weight to be in the encoder's optimizer.")

@@ -44,7 +44,7 @@ class LinearStart(FollowsWidth):
             self.register_buffer("limits", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, width + n_covariates))
 
     def forward(self, x: Any, mask: Any, covariates: Any) -> Tensor:
-        """The linear scores."""
+        """Return the linear scores."""
         inputs = append_covariates(rows_of(self._matrix(x), mask), covariates, self.n_covariates)
         dtype = wide_dtype(inputs.dtype, self.coef.dtype)
         with without_autocast(inputs.device):
@@ -66,5 +66,5 @@ class LinearStart(FollowsWidth):
 
 
 def share_for(slope: Slope) -> float:
-    """The network's slope beside the linear score, shrunk so that one which may be chance adds nothing."""
+    """Return the network's slope beside the linear score, shrunk so that one which may be chance adds nothing."""
     return max(slope.usable * (1 - 1 / slope.z**2), NO_SIGNAL) if slope.z > 1 else NO_SIGNAL

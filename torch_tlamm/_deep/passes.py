@@ -35,7 +35,7 @@ class CohortPass:
         self._kept: list[Any] | None = None
 
     def batches(self, seed: int = 0) -> Iterator[Any]:
-        """The seed decides any augmentation."""
+        """Yield the batches. The seed decides any augmentation."""
         if self._kept is not None:
             yield from self._kept
             return
@@ -57,7 +57,7 @@ class CohortPass:
             )
 
     def check_repeatable(self) -> bool:
-        """Whether two passes give the same items, in any order."""
+        """Return whether two passes give the same items, in any order."""
         self.is_repeatable = hasattr(self.source, "whole")
         if not self.is_repeatable:
             first, second = map(self._fingerprint, range(2))
@@ -93,7 +93,7 @@ def checksum(batch: Any) -> float:
 
 
 def _weighted_sum(tensor: Tensor) -> float:
-    """It changes if an item is flipped or shifted, but not if items change places."""
+    """Return a checksum that changes if an item is flipped or shifted, but not if items change places."""
     if not tensor.numel() or tensor.layout != torch.strided:
         return 0.0
     by_place = np.atleast_1d(to_numpy(tensor)).sum(0, dtype=np.float64).ravel()

@@ -13,7 +13,7 @@ from .gradient import join
 
 
 def join_patients(batches: list[Encoded], distributed: bool) -> tuple[Tensor, Rows]:
-    """`join`, with one row for each patient. If any had several, every rank gets all patients' features."""
+    """Return `join` with one row for each patient. If any had several, every rank gets all patients' features."""
     features, rows = join(batches, distributed)
     mine = joined([batch.patients for batch in batches])
     patients = joined(gather_objects(mine)) if distributed else mine
@@ -41,7 +41,7 @@ def first_of_each_patient(
 
 
 def mean_by(values: Tensor, codes: Array) -> Tensor:
-    """The mean of the rows that have each code."""
+    """Return the mean of the rows that have each code."""
     dtype = wide_dtype(values.dtype)
     sizes = to_tensor(np.bincount(codes), values.device, dtype).view(-1, *[1] * (values.ndim - 1))
     sums = torch.zeros(len(sizes), *values.shape[1:], dtype=dtype, device=values.device)

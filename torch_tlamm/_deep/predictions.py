@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def prediction_table(
     batches: Iterable[Any], score: Callable[[Batch], Tensor], baseline: BaselineHazard | None, times: Values | None
 ) -> "pd.DataFrame":
-    """One row for each subject, in the order in which they first come. `score` leaves the offset out."""
+    """Return one row for each subject, in the order in which they first come. `score` leaves the offset out."""
     import pandas as pd
 
     parts: dict[str, list[Any]] = {name: [] for name in ("score", "offset", "subject", "id", "strata")}

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._cox.head import moments
 from .._cox.loss import CoxPartialLikelihood
 from .._cox.outcome import Outcome
+from .._defaults import DEFAULT_MAX_ITER
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._matrix.choose import open_matrix
 from .._model.model import CoxModel, estimate_of
@@ -23,7 +24,7 @@ from .._solver import stopping
 from .._solver.engines.base import Solution
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
-from .._solver.problem import MAX_ITER, make_problem
+from .._solver.problem import make_problem
 from .cohort import FeatureCohort
 from .imitation import Size, imitate_auto, imitate_scores, model_of_head
 
@@ -33,13 +34,19 @@ _LEAST_TOL = 1e-12
 
 
 def cross_validate(cohort: FeatureCohort, settings: dict[str, Any]) -> CoxModel:
-    """For features that stay as they are. `settings` holds the optimizer's keywords."""
+    """Return the cross-validated model for features that stay as they are.
+
+    `settings` holds the optimizer's keywords.
+    """
     options = {key: settings[key] for key in _PENALTY_KEYS}
     return fit_cv(cohort.all_features(), cohort.rows.outcome, progress=False, **options, **cohort.options)
 
 
 def lam_for_moving_features(features: Tensor, outcome: Outcome, options: dict[str, Any]) -> float:
-    """Cross-validation cannot judge features that were trained on the same rows, and is too slow for every epoch."""
+    """Return a lam for a learning encoder.
+
+    Cross-validation cannot judge features that were trained on the same rows, and is too slow for every epoch.
+    """
     (solver,) = open_solvers([make_problem(open_matrix(features), outcome, **options)], own_columns=True)
     return _share_of_largest_lam(solver)
 
@@ -83,8 +90,8 @@ class HeadSolver:
 
     def model(self, lam: float, stage: int) -> CoxModel:
         penalty = self.problem.settings.penalty if stage == 2 else LASSO
-        first = self._solve(LASSO, lam, self._start(), MAX_ITER)
-        second = self._solve(penalty, lam, self._start(), MAX_ITER) if penalty.concavity else first
+        first = self._solve(LASSO, lam, self._start(), DEFAULT_MAX_ITER)
+        second = self._solve(penalty, lam, self._start(), DEFAULT_MAX_ITER) if penalty.concavity else first
         model = make_model(self.set, penalty, lam, first, second)
         warn_if_unconverged(model)
         return model

@@ -23,7 +23,7 @@ _ENDLESS = 20  # times the dataset's length, at which a sampler without a length
 
 
 def is_indexed(loader: Any) -> bool:
-    """Whether it is a `DataLoader` whose items are picked by a sampler."""
+    """Return whether it is a `DataLoader` whose items are picked by a sampler."""
     return isinstance(loader, data.DataLoader) and not isinstance(loader.dataset, data.IterableDataset)
 
 
@@ -32,7 +32,10 @@ def is_shared_among_ranks(loader: Any) -> bool:
 
 
 def each_once(loader: Any, share: bool = False) -> Iterable[Any]:
-    """With `share`, the loader holds all ranks' items, and this rank takes its part."""
+    """Return the positions of the items, each once.
+
+    With `share`, the loader holds all ranks' items, and this rank takes its part.
+    """
     if hasattr(loader, "whole"):  # SurvivalDataModule's
         return loader.whole()
     if isinstance(loader, dict) or (isinstance(loader, list | tuple) and any(map(_is_loader, loader))):
@@ -71,7 +74,7 @@ def _sampler_of(loader: Any) -> Any:
 
 
 def _items(sampler: Any, size: int) -> list[Any]:
-    """All that the sampler can draw, on any rank."""
+    """Return all that the sampler can draw, on any rank."""
 
     def draws_as(kind: Any) -> bool:
         return getattr(type(sampler), "__iter__", None) is kind.__iter__
@@ -101,13 +104,13 @@ def _items(sampler: Any, size: int) -> list[Any]:
 
 
 def _flat(draws: Iterable[Any]) -> Iterator[Any]:
-    """Single items, from a sampler of items or of batches."""
+    """Yield single items, from a sampler of items or of batches."""
     plain = (draw.tolist() if hasattr(draw, "tolist") else draw for draw in draws)
     return chain.from_iterable(draw if isinstance(draw, list) else [draw] for draw in plain)
 
 
 def _stand_in(sampler: Any) -> Any:
-    """A copy whose draws leave the sampler's own generators where they are."""
+    """Return a copy whose draws leave the sampler's own generators where they are."""
     trial = copy.copy(sampler)
     for name, value in getattr(sampler, "__dict__", {}).items():
         if isinstance(value, torch.Generator):

@@ -17,7 +17,7 @@ _SAMPLE = 256  # values that stand for a tensor
 
 
 def fingerprint(module: nn.Module, but: str | None = None) -> Fingerprint:
-    """Some values of each parameter, but for those of the named part."""
+    """Return some values of each parameter, but for those of the named part."""
     params = {name: param for name, param in module.named_parameters() if not name.startswith(f"{but}.")}
     with torch.no_grad():
         tensors = {name: param.flatten()[:: param.numel() // _SAMPLE + 1] for name, param in params.items()}
@@ -25,7 +25,7 @@ def fingerprint(module: nn.Module, but: str | None = None) -> Fingerprint:
 
 
 def has_moved(module: nn.Module, earlier: Fingerprint | None, but: str | None = None, roughly: bool = False) -> bool:
-    """With `roughly`, a cast to another type does not count."""
+    """Return whether the weights have changed. With `roughly`, a cast to another type does not count."""
     if earlier is None:
         return True
     now = fingerprint(module, but)
@@ -35,7 +35,7 @@ def has_moved(module: nn.Module, earlier: Fingerprint | None, but: str | None = 
 
 @contextmanager
 def holding(module: nn.Module, state: Mapping[str, Tensor]) -> Iterator[None]:
-    """Meanwhile the module has a checkpoint's weights, which a callback may have replaced by their running average."""
+    """Give the module a checkpoint's weights meanwhile, which a callback may have replaced by their running average."""
     own = {**dict(module.named_buffers()), **dict(module.named_parameters())}
     others = {name: state[name] for name in own if name in state and not _is_same(own[name], state[name])}
     saved = {name: own[name].detach().clone() for name in others}

@@ -32,7 +32,7 @@ class Source:
         self.counts = np.full((len(file.variants.ids), 4), _UNKNOWN, np.int32)  # of each code
 
     def read(self, places: Array) -> PackedLines:
-        """For all of the file's samples. A missing call stands for the cohort's mean."""
+        """Return the codes for all of the file's samples. A missing call stands for the cohort's mean."""
         codes = self.file.read(places)
         counts = self.counts[places]
         if (counts == _UNKNOWN).any():
@@ -49,7 +49,7 @@ def n_called(counts: Array) -> Array:
 
 
 def mean_copies(counts: Array) -> Array:
-    """From (variants, 4) counts of the codes. It is 0 where no sample has a call."""
+    """Return the mean copies, from (variants, 4) counts of the codes. It is 0 where no sample has a call."""
     return (counts[:, ONE_COPY] + 2.0 * counts[:, TWO_COPIES]) / np.maximum(n_called(counts), 1)
 
 
@@ -64,7 +64,7 @@ class Calls:
 
     @classmethod
     def of(cls, files: Sequence[VariantFile], samples: Sequence[Array]) -> "Calls":
-        """Of all variants. `samples` says for each file where the cohort's lie in it."""
+        """Return the calls of all variants. `samples` says for each file where the cohort's lie in it."""
         catalogue = Catalogue([file.variants for file in files])
         sources = [Source(*pair) for pair in zip(files, samples, strict=True)]
         return cls(sources, catalogue, np.arange(len(samples[0])), np.arange(len(catalogue)))
@@ -89,12 +89,12 @@ class Calls:
         return [ids[row] for row in self.sources[0].samples[self.rows].tolist()]
 
     def as_cohort(self) -> "Calls":
-        """The same, but with means and frequencies that are those of these rows."""
+        """Return the same, but with means and frequencies that are those of these rows."""
         sources = [Source(source.file, source.samples[self.rows]) for source in self.sources]
         return replace(self, sources=sources, rows=np.arange(len(self.rows)))
 
     def by_source(self, index: Array) -> Iterator[tuple[Source, Array, Array]]:
-        """Each source that has some of the variants, where those lie in the index, and their places in its file."""
+        """Yield each source that has some of the variants, with their places in the index and in its file."""
         ends = np.cumsum([len(source.counts) for source in self.sources])
         variants = self.variants[index]
         which = ends.searchsorted(variants, "right")
@@ -104,7 +104,7 @@ class Calls:
             yield source, own, variants[own] - (ends[k] - len(source.counts))
 
     def packed(self, index: Array) -> PackedLines:
-        """Some variants, for these rows in their order."""
+        """Return some variants, for these rows in their order."""
         out = PackedLines(np.empty((len(index), n_bytes(len(self.rows))), np.uint8), np.empty((len(index), 4)))
         for begin in range(0, len(index), self.block_width):
             for source, own, places in self.by_source(index[begin : begin + self.block_width]):
@@ -113,7 +113,10 @@ class Calls:
         return out
 
     def dense(self, index: Array, missing: Array | None = None) -> Array:
-        """(len(index), rows) in float64. `missing` stands in for each variant's missing calls, or else its mean."""
+        """Return (len(index), rows) values in float64.
+
+        `missing` stands in for each variant's missing calls, or else its mean.
+        """
         codes, values = self.packed(index)
         if missing is not None:
             values[:, MISSING] = missing
@@ -124,7 +127,7 @@ class Calls:
         return out.reshape(len(index), CODES_A_BYTE * codes.shape[1])[:, : len(self.rows)]
 
     def counts(self, index: Array) -> Array:
-        """(len(index), 4): how often each code occurs in the cohort."""
+        """Return (len(index), 4): how often each code occurs in the cohort."""
         out = np.empty((len(index), 4), np.int32)
 
         def count(part: slice) -> None:
@@ -136,7 +139,7 @@ class Calls:
         return out
 
     def common(self, min_maf: float, max_missing: float) -> "Calls":
-        """Without the variants whose rarer allele is too rare, or whose calls are too often missing."""
+        """Return the calls without the variants whose rarer allele is too rare, or that are too often missing."""
         if not min_maf and max_missing == 1:
             return self
         counts = self.counts(np.arange(len(self.variants)))

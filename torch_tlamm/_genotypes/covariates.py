@@ -6,9 +6,10 @@ import numpy as np
 
 from .._inputs.checks import Array, listing, refuse_rows, to_numpy
 from .._inputs.coding import Coded, names_and_sources
-from .._inputs.features import as_values, frame_names, is_frame, is_sparse, select_rows
+from .._inputs.features import as_values, frame_names, is_frame, is_sparse
 from .._inputs.frames import code_frame
 from .._inputs.labels import SampleIds, index_of
+from .._inputs.rows import select_rows
 
 
 class Covariates(NamedTuple):
@@ -25,7 +26,10 @@ class Covariates(NamedTuple):
 
 
 def read_covariates(given: Any, samples: SampleIds) -> Covariates:
-    """From None, an array or a frame. A frame whose index holds the samples' ids may have further rows."""
+    """Return the covariates, from None, an array or a frame.
+
+    A frame whose index holds the samples' ids may have further rows.
+    """
     if given is None:
         return Covariates(np.empty((len(samples), 0)), [])
     given = given.to_frame() if hasattr(given, "to_frame") else given

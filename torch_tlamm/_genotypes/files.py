@@ -44,7 +44,7 @@ class VariantFile(ABC):
         self._stamp = self._present_stamp()
 
     def read(self, places: Array) -> Array:
-        """The (len(places), bytes) codes of some variants, for all samples."""
+        """Return the (len(places), bytes) codes of some variants, for all samples."""
         if self._present_stamp() != self._stamp:
             raise ValueError(f"{self.path} has changed since it was opened. Open it again.")
         codes = np.empty((len(places), n_bytes(len(self.samples))), np.uint8)
@@ -56,7 +56,7 @@ class VariantFile(ABC):
     def read_into(self, places: Array, codes: Array) -> None: ...
 
     def beside(self, *endings: str) -> Path:
-        """The first of some companion files that exists."""
+        """Return the first of some companion files that exists."""
         candidates = [self.path.with_suffix(ending) for ending in endings]
         if not (found := [path for path in candidates if path.is_file()]):
             raise ValueError(f"{self.path} needs {candidates[0].name} beside it.")
@@ -122,7 +122,10 @@ class PgenFile(VariantFile):
         pack(copies.reshape(-1), codes.reshape(-1))
 
     def _readers(self) -> tuple[Any, Any]:
-        """Of the variants and of the calls. A forked process must not share its parent's place in the file."""
+        """Return the readers of the variants and of the calls.
+
+        A forked process must not share its parent's place in the file.
+        """
         if self._open is None or self._open[0] != os.getpid():
             pgenlib = extra("pgenlib", "plink", self.path)
             try:
@@ -156,12 +159,12 @@ class PgenFile(VariantFile):
 
 @cache
 def _lock(process: int) -> threading.Lock:
-    """pgenlib's readers serve one thread at a time."""
+    """Return the lock of a reader. pgenlib's readers serve one thread at a time."""
     return threading.Lock()
 
 
 def open_file(name: str | os.PathLike[str]) -> VariantFile:
-    """The format is told by the content. As for PLINK itself, the name may lack its ending."""
+    """Return the opened file. The format is told by the content. As for PLINK itself, the name may lack its ending."""
     given = Path(name).expanduser()
     found = [path for path in (given, Path(f"{given}.bed"), Path(f"{given}.pgen")) if path.is_file()]
     if not found:
@@ -191,7 +194,7 @@ def _lines_of(path: Path) -> list[str]:
 
 
 def _read_samples(path: Path) -> list[str]:
-    """From a .fam or .psam file. Without a header, the family's id comes first.
+    """Return the samples from a .fam or .psam file. Without a header, the family's id comes first.
 
     Where ids are unique only within a family, each is the family's and its own, joined by an underscore.
     """

@@ -79,7 +79,7 @@ class Genotypes:
         return f"Genotypes({len(self)} samples, {self._calls.shape[1]} variants{covariates})"
 
     def __getitem__(self, rows: slice | Values | tuple[Values, EllipsisType | slice]) -> Genotypes:
-        """Some rows, given as a slice, positions or a mask. The variants and their means stay as they are."""
+        """Return some rows, given as a slice, positions or a mask. The variants and their means stay as they are."""
         if isinstance(rows, tuple):
             if len(rows) != 2 or not (rows[1] is Ellipsis or (isinstance(rows[1], slice) and rows[1] == slice(None))):
                 raise IndexError("Genotypes are indexed by rows only. To choose columns, pass variants= on opening.")
@@ -91,7 +91,7 @@ class Genotypes:
         return with_parts(self, replace(self._calls, rows=self._calls.rows[chosen]), self._covariates.take(chosen))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        """All values in memory, for `np.asarray`. That takes 64 times the size of a .bed file."""
+        """Return all values in memory, for `np.asarray`. That takes 64 times the size of a .bed file."""
         rows, columns = self.shape
         subject = f"An array of {rows:,} x {columns:,} genotypes"
         require_memory(16.0 * rows * columns, subject, "Pass the Genotypes themselves, or choose fewer variants.")
@@ -144,7 +144,7 @@ def _open_all(names: list[File]) -> list[VariantFile]:
 
 
 def _find_samples(files: list[VariantFile], samples: Any) -> list[Array]:
-    """Where the wanted samples lie in each file."""
+    """Return where the wanted samples lie in each file."""
     first = files[0]
     if samples is None and all(file.samples == first.samples for file in files):
         return [np.arange(len(first.samples))] * len(files)

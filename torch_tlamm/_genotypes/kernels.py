@@ -19,7 +19,7 @@ def n_bytes(n_calls: int) -> int:
 
 
 def masks_of(flags: Array) -> Array:
-    """For (lines, samples) flags, (lines, bytes) in which the lower bit of each flagged sample's code is set."""
+    """Return (lines, bytes) masks for (lines, samples) flags. The lower bit of a flagged sample's code is set."""
     bits = np.zeros((len(flags), flags.shape[1], 2), dtype=bool)
     bits[:, :, 0] = flags
     return np.packbits(bits.reshape(len(flags), -1), axis=1, bitorder="little")
@@ -27,7 +27,7 @@ def masks_of(flags: Array) -> Array:
 
 @intrinsic
 def _word(context: Any, address: Any, place: Any) -> Any:
-    """One of the words that begin at an address, which need not be aligned."""
+    """Return one of the words that begin at an address, which need not be aligned."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         words = builder.bitcast(arguments[0], context.get_value_type(types.int64).as_pointer())
@@ -38,13 +38,13 @@ def _word(context: Any, address: Any, place: Any) -> Any:
 
 @intrinsic
 def _ones(context: Any, word: Any) -> Any:
-    """How many bits are set."""
+    """Return how many bits are set."""
     return types.int64(types.int64), lambda context, builder, _, arguments: builder.ctpop(arguments[0])
 
 
 @kernel(inner=True)
 def _tally(codes: int, mask: int) -> tuple[int, int, int]:
-    """Of the flagged codes, how many have their lower bit set, their upper bit, and both."""
+    """Return how many of the flagged codes have their lower bit set, their upper bit, and both."""
     lower = codes & mask
     upper = codes >> 1 & mask
     return _ones(lower), _ones(upper), _ones(lower & upper)

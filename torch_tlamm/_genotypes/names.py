@@ -44,7 +44,7 @@ class Catalogue:
         return names
 
     def site(self, j: int) -> str:
-        """As `plink2 --set-all-var-ids '@:#:$1:$2'` spells it."""
+        """Return the site as `plink2 --set-all-var-ids '@:#:$1:$2'` spells it."""
         chromosomes, positions, _, counted, others = self.variants
         return ":".join([chromosomes[j].removeprefix("chr"), positions[j], *sorted([counted[j], others[j]])])
 
@@ -52,12 +52,12 @@ class Catalogue:
         return self.variants.ids[j] != NO_ID and len(self._by_id[self.variants.ids[j].casefold()]) == 1
 
     def with_id(self, wanted: str) -> list[int]:
-        """The variants that have this id, or else the one of this name."""
+        """Return the variants that have this id, or else the one of this name."""
         match = None if wanted.casefold() in self._by_id else self.find(wanted)
         return self._by_id.get(wanted.casefold(), []) if match is None else [match.variant]
 
     def find(self, name: str, site: str | None = None) -> Match | None:
-        """The variant that a name means here, whichever allele is counted. Its site is tried if its id fails."""
+        """Return the variant that a name means here, whichever allele is counted. Its site is tried if its id fails."""
         stem, _, allele = name.casefold().rpartition("_")
         allele, _, copy = allele.partition("#")
         alleles = _alleles(site or "")
@@ -74,12 +74,12 @@ class Catalogue:
         return match
 
     def _has_alleles(self, j: int, alleles: set[str]) -> bool:
-        """Whether the variant has no other than these, or has both and a third that it does not count."""
+        """Return whether the variant has no other than these, or has both and a third that it does not count."""
         own = _alleles(self.site(j))
         return own <= alleles or (alleles < own and self.variants.counted[j].casefold() in alleles)
 
     def _among(self, candidates: list[int], allele: str, alleles: set[str]) -> Match | None:
-        """The only candidate that has this allele, and, if they are known, the same pair of alleles."""
+        """Return the only candidate that has this allele, and, if they are known, the same pair of alleles."""
         candidates = [j for j in candidates if not alleles or self._has_alleles(j, alleles)]
         for is_swapped, own in enumerate((self.variants.counted, self.variants.others)):
             found = [j for j in candidates if own[j].casefold().partition(",")[0] == allele]
@@ -104,18 +104,18 @@ def _places(labels: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _alleles(site: str) -> set[str]:
-    """PLINK writes 0 or a dot for an allele that no sample has."""
+    """Return the alleles that occur. PLINK writes 0 or a dot for an allele that no sample has."""
     return set(",".join(site.casefold().split(":")[2:]).split(",")) - {"0", ".", ""}
 
 
 def chromosome_of(site: str) -> str:
-    """In lower case, and by its letters where PLINK 1 has a number."""
+    """Return the chromosome in lower case, and by its letters where PLINK 1 has a number."""
     chromosome = site.casefold().partition(":")[0]
     return _BY_NUMBER.get(chromosome, chromosome)
 
 
 def is_ambiguous(site: str) -> bool:
-    """Whether its two alleles are the same on the other strand."""
+    """Return whether its two alleles are the same on the other strand."""
     return _alleles(site) in ({"a", "t"}, {"c", "g"})
 
 

@@ -86,7 +86,7 @@ class ModelColumns:
         self._warn_of_frequencies(counts, then, trained)
 
     def read(self, part: slice) -> Array:
-        """(rows, features) for some of the names."""
+        """Return the (rows, features) values for some of the names."""
         names = self.names[part]
         index = np.array([self.places[name] for name in names if name in self.places], dtype=np.intp)
         copies = self.calls.dense(index, self.missing[index])
@@ -114,7 +114,9 @@ class ModelColumns:
             )
 
     def _stand_ins(self, counts: Array, then: Array) -> Array:
-        """For missing calls: the cohort's mean, or the training cohort's where this one has few calls."""
+        """Return the stand-ins for missing calls: the cohort's mean, or the training cohort's where this one has few
+        calls.
+        """
         called = n_called(counts)
         names = np.array(list(self.places))
         if len(lost := names[(called == 0) & np.isnan(then)]):
@@ -125,7 +127,7 @@ class ModelColumns:
 
 
 def score_file(known: Description, names: Sequence[str], weights: Array) -> str:
-    """The text that `plink2 --score` reads."""
+    """Return the text that `plink2 --score` reads."""
     variants = known["variants"]
     nameless = [name for name, variant in variants.items() if variant["id"] is None]
     if nameless:
@@ -150,7 +152,7 @@ def _site(name: str, known: Description | None) -> str | None:
 
 
 def _covariates_by_name(genotypes: Genotypes, names: Sequence[str], known: Description | None) -> dict[str, Array]:
-    """A factor is coded with the levels that it had in training."""
+    """Return the named covariates. A factor is coded with the levels that it had in training."""
     covariates = covariates_of(genotypes)
     if known is None or covariates.frame is None:
         return dict(zip(covariates.names, covariates.values.T, strict=True))

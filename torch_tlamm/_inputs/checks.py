@@ -16,7 +16,7 @@ _REALS = (float, numbers.Real)
 
 
 def to_numpy(values: Any) -> Array:
-    """A host array of the values in their own type; it shares memory where it can."""
+    """Return a host array of the values in their own type; it shares memory where it can."""
     if isinstance(values, torch.Tensor):
         values = values.detach().float() if values.dtype == torch.bfloat16 else values
         return values.numpy(force=True)
@@ -26,7 +26,7 @@ def to_numpy(values: Any) -> Array:
 
 
 def to_tensor(values: Array, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> torch.Tensor:
-    """A tensor of the values, cast on the host so that the device never sees a type it lacks."""
+    """Return a tensor of the values, cast on the host so that the device never sees a type it lacks."""
     if values.dtype.kind == "u" and values.itemsize > 1:
         values = values.astype(np.int64)
     elif not values.flags.writeable or not values.dtype.isnative or any(step < 0 for step in values.strides):
@@ -35,12 +35,12 @@ def to_tensor(values: Array, device: torch.device | str = "cpu", dtype: torch.dt
 
 
 def wide_dtype(*dtypes: torch.dtype) -> torch.dtype:
-    """The type that sums are taken in: float32, or float64 if any input has it."""
+    """Return the type that sums are taken in: float32, or float64 if any input has it."""
     return torch.float64 if torch.float64 in dtypes else torch.float32
 
 
 def listing(items: Sequence[Any] | Array, limit: int = 5) -> str:
-    """The first few items, for a message."""
+    """Return the first few items, for a message."""
     shown = ", ".join(str(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
@@ -52,7 +52,7 @@ def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
 
 
 def vector(name: str, values: Any, length: int | None = None) -> Array:
-    """One value a row, from shape (n,) or (n, 1)."""
+    """Return one value a row, from shape (n,) or (n, 1)."""
     array = to_numpy(values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -64,12 +64,12 @@ def vector(name: str, values: Any, length: int | None = None) -> Array:
 
 
 def is_missing(value: Any) -> bool:
-    """Whether a Python object is None, NaN or pandas' NA."""
+    """Return whether a Python object is None, NaN or pandas' NA."""
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
 def finite_vector(name: str, values: Any, length: int | None = None) -> Array:
-    """A `vector` of finite numbers, in the type they came in."""
+    """Return a `vector` of finite numbers, in the type they came in."""
     array = vector(name, values, length)
     if array.dtype.kind == "O":
         array = np.array([math.nan if is_missing(value) else value for value in array])
@@ -84,7 +84,7 @@ def finite_vector(name: str, values: Any, length: int | None = None) -> Array:
 
 
 def label_text(value: Any) -> str:
-    """A label's spelling, which is the same for 2 and 2.0, and for NumPy's types and Python's."""
+    """Return a label's spelling, which is the same for 2 and 2.0, and for NumPy's types and Python's."""
     if isinstance(value, tuple):
         return str(tuple(map(label_text, value)))
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -93,7 +93,7 @@ def label_text(value: Any) -> str:
 
 
 def _joint_labels(values: Any) -> Any:
-    """Tuples, from a table of several columns of labels."""
+    """Return tuples, from a table of several columns of labels."""
     if getattr(values, "ndim", 2 if hasattr(values, "columns") else 1) != 2 or values.shape[1] == 1:
         return values
     if hasattr(values, "columns"):
@@ -106,7 +106,7 @@ def _is_unlabelled(value: Any) -> bool:
 
 
 def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Array, Array]:
-    """The sorted distinct labels and each row's position among them. Tuples and mixed labels become text."""
+    """Return the sorted distinct labels and each row's position among them. Tuples and mixed labels become text."""
     values = _joint_labels(values)
     if isinstance(values, list | tuple) and any(isinstance(value, str | tuple) for value in values):
         values = np.fromiter(values, object, len(values))  # or NumPy would turn a NaN into the label "nan"
@@ -125,7 +125,7 @@ def label_codes(name: str, values: Any, length: int | None = None) -> tuple[Arra
 
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False) -> float:
-    """A finite Python float in [low, high], or in (low, high] if `above`."""
+    """Return a finite Python float in [low, high], or in (low, high] if `above`."""
     if isinstance(value, _ARRAYS) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, _REALS):
@@ -138,21 +138,21 @@ def number(name: str, value: Any, low: float, high: float = math.inf, *, above: 
 
 
 def normal_quantile(level: Any) -> float:
-    """How many standard errors an interval of this level reaches to each side."""
+    """Return how many standard errors an interval of this level reaches to each side."""
     if number("level", level, 0, 1, above=True) == 1:
         raise ValueError("level must be below 1, such as 0.95.")
     return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
 def count(name: str, value: Any, low: int = 1) -> int:
-    """A Python int of at least `low`."""
+    """Return a Python int of at least `low`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}.")
     return int(value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> Any:
-    """One of the named options, as a plain string."""
+    """Return one of the named options, as a plain string."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
     return str(value)

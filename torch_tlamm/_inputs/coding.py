@@ -52,13 +52,13 @@ class ColumnSource(Protocol):
     def __len__(self) -> int: ...
 
     def values_of(self, columns: Sequence[str]) -> Array:
-        """A new (rows, columns) array of float64, with NaN where a value is missing."""
+        """Return a new (rows, columns) array of float64, with NaN where a value is missing."""
 
     def labels_of(self, column: str) -> Sequence[str | float | None]:
-        """With None where a value is missing."""
+        """Return the labels, with None where a value is missing."""
 
     def declared_levels(self, column: str) -> list[str]:
-        """Empty unless the column has an order of its own."""
+        """Return the column's levels, if it has an order of its own."""
 
 
 def learn_coding(
@@ -68,7 +68,10 @@ def learn_coding(
     rules: Rules,
     impute: bool = False,
 ) -> list[Coded]:
-    """`factors` has their reference levels, or None for the first. Imputing takes the median or the commonest level."""
+    """Return the coding.
+
+    `factors` has their reference levels, or None for the first. Imputing takes the median or the commonest level.
+    """
     coding = []
     for name in columns:
         if name in factors:
@@ -104,7 +107,10 @@ def spelled(label: str | float, rules: Rules) -> str:
 
 
 def apply_coding(source: ColumnSource, coding: Sequence[Coded], allow_unseen: bool = False) -> Array:
-    """(rows, features), in float64. With `allow_unseen`, a level that the coding lacks counts as the reference."""
+    """Return (rows, features) in float64.
+
+    With `allow_unseen`, a level that the coding lacks counts as the reference.
+    """
     plain = [each for each in coding if each["levels"] is None]
     numbers = source.values_of([each["column"] for each in plain])
     if any(each["fill"] is not None for each in plain):
@@ -123,7 +129,7 @@ def apply_coding(source: ColumnSource, coding: Sequence[Coded], allow_unseen: bo
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, invisible marks, or the apostrophe that keeps a spreadsheet cell text."""
+    """Return the text without stray spaces, invisible marks, or the apostrophe that keeps a spreadsheet cell text."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
     text = " ".join(text.split())
@@ -131,7 +137,7 @@ def tidy(text: str) -> str:
 
 
 def key(text: str) -> str:
-    """What names and labels are matched on."""
+    """Return what names and labels are matched on."""
     return tidy(text).casefold()
 
 
@@ -142,13 +148,13 @@ def feature_names(coded: Coded) -> list[str]:
 
 
 def names_and_sources(coding: Sequence[Coded]) -> tuple[list[str], list[str]]:
-    """Each feature's name, and its source column's."""
+    """Return each feature's name, and its source column's."""
     pairs = [(name, each["column"]) for each in coding for name in feature_names(each)]
     return [name for name, _ in pairs], [source for _, source in pairs]
 
 
 def factor_spans(coding: Sequence[Coded]) -> list[slice]:
-    """Where each factor's dummies lie among the features."""
+    """Return where each factor's dummies lie among the features."""
     spans = []
     end = 0
     for each in coding:
@@ -160,7 +166,7 @@ def factor_spans(coding: Sequence[Coded]) -> list[slice]:
 
 
 def level_places(source: ColumnSource, coded: Coded, allow_unseen: bool = False) -> Array:
-    """Each row's place among a factor's levels. A label matches exactly, or else apart from case and spaces."""
+    """Return each row's place among a factor's levels. A label matches exactly, or else apart from case and spaces."""
     column = coded["column"]
     levels = coded["levels"] or []
     places = {key(level): place for place, level in enumerate(levels)}

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 
 from .checks import Array, is_missing, listing, to_numpy, to_tensor
-from .labels import SampleIds, index_of
 
 
 def is_frame(X: Any) -> bool:
-    """Whether X is a table with named columns, such as pandas' or Polars'."""
+    """Return whether X is a table with named columns, such as pandas' or Polars'."""
     return hasattr(X, "columns") and hasattr(X, "to_numpy")
 
 
@@ -34,7 +33,7 @@ def frame_names(frame: Any) -> list[str]:
 
 
 def as_values(X: Any) -> Any:
-    """X as a two-dimensional real tensor, array or sparse matrix, without a copy if it is one already."""
+    """Return X as a two-dimensional real tensor, array or sparse matrix, without a copy if it is one already."""
     if is_frame(X):
         X = _frame_values(X)
     elif isinstance(X, np.ma.MaskedArray):
@@ -51,7 +50,7 @@ def as_values(X: Any) -> Any:
 
 
 def compressed_columns(values: Any) -> Any:
-    """A SciPy CSC matrix without duplicates. One that is so already is not copied."""
+    """Return a SciPy CSC matrix without duplicates. One that is so already is not copied."""
     from scipy import sparse
 
     if isinstance(values, torch.Tensor):
@@ -70,7 +69,7 @@ def compressed_columns(values: Any) -> Any:
 
 
 def select_columns(X: Any, index: Array, n_features: int, names: list[str] | None) -> Any:
-    """Some columns of new data, dense: by name if both it and the training data have names, else by position."""
+    """Return some columns of new data, dense: by name if both it and the training data have names, else by position."""
     if is_frame(X) and names is not None:
         present = dict(zip(frame_names(X), X.columns, strict=True))
         missing = [names[j] for j in index if names[j] not in present]
@@ -85,18 +84,6 @@ def select_columns(X: Any, index: Array, n_features: int, names: list[str] | Non
     return values[:, to_tensor(index, values.device) if isinstance(values, torch.Tensor) else index]
 
 
-def select_rows(X: Any, rows: Array) -> Any:
-    """Of the same kind as X."""
-    if hasattr(X, "iloc"):
-        return X.iloc[rows]
-    if is_frame(X) or isinstance(index_of(X), SampleIds) or hasattr(X, "runs"):  # the last is from dated records
-        return X[rows]
-    values = as_values(X)
-    if is_sparse(values):
-        return compressed_columns(values)[rows]
-    return values[to_tensor(rows, values.device) if isinstance(values, torch.Tensor) else rows]
-
-
 def _frame_values(frame: Any) -> Any:
     values = frame.to_numpy()
     if values.dtype.kind in "biuf":
@@ -109,7 +96,7 @@ def _frame_values(frame: Any) -> Any:
 
 
 def _object_values(values: Array) -> Array:
-    """As float64, if all are numbers or missing."""
+    """Return the values as float64, if all are numbers or missing."""
     if not _holds_numbers(values):
         return values
     try:

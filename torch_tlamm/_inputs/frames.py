@@ -39,7 +39,7 @@ class FrameSource:
 
 
 def code_frame(frame: Any) -> CodedTable | None:
-    """None if all its columns are numbers."""
+    """Return the coded table, or None if all its columns are numbers."""
     odd = {kind for kind in set(frame.dtypes) if not _is_numeric(kind)} if hasattr(frame, "dtypes") else set()
     if not odd:
         return None
@@ -58,7 +58,7 @@ def is_categorical(kind: Any) -> bool:
 
 
 def coded_features(frame: Any, coding: Sequence[Coded], wanted: Array, allow_unseen: bool = False) -> Array:
-    """Some features of new data, for which it needs only their source columns."""
+    """Return some features of new data, for which it needs only their source columns."""
     names, sources = names_and_sources(coding)
     needed = {sources[j] for j in wanted}
     used = [each for each in coding if each["column"] in needed]
@@ -76,7 +76,7 @@ def _is_numeric(kind: Any) -> bool:
 
 
 def _is_factor(name: str, column: Any) -> bool:
-    """Numbers that are held as objects are not."""
+    """Return whether a column is a factor. Numbers that are held as objects are not."""
     if is_categorical(column.dtype):
         return True
     values = {value for value in column.to_list() if not is_missing(value)}

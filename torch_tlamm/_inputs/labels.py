@@ -27,7 +27,7 @@ class SampleIds:
         return self.ids
 
     def positions_in(self, name: str, index: Any) -> Array | None:
-        """Where these ids lie in an index. None if it holds something else, such as the rows' numbers."""
+        """Return where these ids lie in an index. None if it holds something else, such as the rows' numbers."""
         if index is None or (not isinstance(index, SampleIds) and _only_counts(index)):
             return None
         labels = [label_text(label) for label in index.tolist()]
@@ -45,13 +45,13 @@ class SampleIds:
 
 
 def index_of(values: Any) -> Any:
-    """A series' or frame's row labels, or None."""
+    """Return a series' or frame's row labels, or None."""
     index = getattr(values, "index", None)
     return index if hasattr(index, "get_indexer") or isinstance(index, SampleIds) else None
 
 
 def positions_in(name: str, own: Any, wanted: Any, other: str) -> Array | None:
-    """Where the wanted labels lie among an input's own; None if its rows are to be taken as they stand."""
+    """Return where the wanted labels lie among an input's own; None if its rows are to be taken as they stand."""
     if own is None or wanted is None or len(own) != len(wanted):
         return None
     if isinstance(wanted, SampleIds):
@@ -76,13 +76,14 @@ def positions_in(name: str, own: Any, wanted: Any, other: str) -> Array | None:
 
 
 def aligned(name: str, values: Any, index: Any, other: str = "X") -> Any:
-    """The values in the order of an index, if both have labels."""
+    """Return the values in the order of an index, if both have labels."""
     positions = positions_in(name, index_of(values), index, other)
     return values if positions is None else values.iloc[positions]
 
 
 def by_column(name: str, values: Any, names: Sequence[str] | None, sources: Sequence[str] | None, default: Any) -> Any:
-    """A value for each feature: by name from a dict or series, else by position among features or source columns.
+    """Return a value for each feature: by name from a dict or series, else by position among features or source
+    columns.
 
     `sources` names the column that each feature comes from. A dict may leave columns to the default.
     """

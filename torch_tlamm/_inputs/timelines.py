@@ -29,7 +29,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, column: Array, begin: Array, end: Array, value: Array, width: int) -> Runs:
-        """From runs in any order, of which some may be empty."""
+        """Return them from runs in any order, of which some may be empty."""
         kept = np.flatnonzero(begin < end)
         kept = kept[column[kept].argsort(kind="stable")]
         bounds = column[kept].searchsorted(np.arange(width + 1))

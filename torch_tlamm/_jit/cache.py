@@ -19,7 +19,7 @@ _USES_JIT = re.compile(rb"\._jit\.(?!threads)")
 
 
 def kernel_sources() -> list[Path]:
-    """This folder, and every file that imports more from it than threads."""
+    """Return this folder, and every file that imports more from it than threads."""
     files = sorted(_HOME.rglob("*.py"))
     return [file for file in files if file.parent.name == "_jit" or _USES_JIT.search(file.read_bytes())]
 
@@ -30,7 +30,7 @@ def _digest() -> str:
 
 
 def _for_this_package(locator: Any) -> type:
-    """A locator that keeps files where Numba's own does, under a wider stamp."""
+    """Return a locator that keeps files where Numba's own does, under a wider stamp."""
 
     class Locator(locator):
         @classmethod
@@ -76,7 +76,7 @@ class ForgivingCache(FunctionCache):
 
 
 def keep_compiled(compiled: Any, function: Any) -> bool:
-    """Give one of Numba's dispatchers or C functions a cache. False if no folder is writable, or there is no source."""
+    """Give one of Numba's dispatchers or C functions a cache. Return False without a writable folder or a source."""
     try:
         compiled._cache = ForgivingCache(function)  # what its `enable_caching` does, with the plain class
     except (RuntimeError, OSError):

@@ -35,7 +35,7 @@ _on_a_long_stack.__code__ = _on_a_long_stack.__code__.replace(co_stacksize=1 << 
 
 
 def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) -> Callable[[Function], Function]:
-    """Compile on first use.
+    """Return a decorator that compiles a function on its first use.
 
     Args:
         reorder: let sums vectorise.
@@ -65,7 +65,9 @@ def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) 
 
 
 def compile_formula(formula: Callable[[float, float, float], float]) -> Any:
-    """A function of three floats that kernels `call` by its `.address`, so that they are not compiled again for it."""
+    """Return a function of three floats that kernels `call` by its `.address`, so that they are not compiled again for
+    it.
+    """
     real = numba.types.float64
     compiled = CFunc(formula, ((real,) * 3, real), locals={}, options={"error_model": "numpy"})
     keep_compiled(compiled, formula)
@@ -75,7 +77,7 @@ def compile_formula(formula: Callable[[float, float, float], float]) -> Any:
 
 @intrinsic
 def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
-    """The result of a `compile_formula`."""
+    """Return the result of a `compile_formula`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()

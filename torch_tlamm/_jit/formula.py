@@ -20,13 +20,13 @@ Number: TypeAlias = Any  # a tensor, an array or a scalar; mypy cannot follow ar
 
 
 def formula(function: Function) -> Function:
-    """The function itself, which kernels may now call too."""
+    """Return the function itself, which kernels may now call too."""
     options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, register_jitable(**options)(function))
 
 
 def _in_kernels(scalar: Callable[..., float] | str, count: int) -> Callable[[Function], Function]:
-    """In a kernel, the function is `scalar` on float64. This compiles much faster than an overload.
+    """Return a decorator. In a kernel, the function is `scalar` on float64. This compiles much faster than an overload.
 
     A comparison, given as its sign, picks the second argument if it holds for that, and otherwise the first.
     """

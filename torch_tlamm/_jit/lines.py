@@ -21,12 +21,12 @@ _OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
 
 
 def lines_at(lines: Lines, four: tuple[int, int, int, int], low: int) -> Any:
-    """In a kernel, four lines as operands of an `across_lanes` loop. For codes, `low` must begin a byte."""
+    """Return, in a kernel, four lines as operands of an `across_lanes` loop. For codes, `low` must begin a byte."""
     raise NotImplementedError
 
 
 def element(lines: Lines, line: int, place: int) -> Any:
-    """In a kernel, one value of a line."""
+    """Return, in a kernel, one value of a line."""
     raise NotImplementedError
 
 

@@ -32,12 +32,12 @@ _INDEX = ir.IntType(32)
 
 @cache
 def _has(feature: str) -> bool:
-    """Whether the processor that the kernels are compiled for has a set of instructions."""
+    """Return whether the processor that the kernels are compiled for has a set of instructions."""
     return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 def aligned_lines(lines: int, length: int) -> Array:
-    """Empty float64 lines that start on cache lines, each at least `length` long."""
+    """Return empty float64 lines that start on cache lines, each at least `length` long."""
     length = -(-length // LANES) * LANES
     raw = np.empty(lines * length + LANES - 1)
     skipped = -raw.ctypes.data // raw.itemsize % LANES
@@ -45,7 +45,7 @@ def aligned_lines(lines: int, length: int) -> Array:
 
 
 def _arithmetic(builder: Any, instruction: str, left: Any, right: Any) -> Any:
-    """A product may fuse with a sum, but nothing is reordered."""
+    """Return an operator on vectors. A product may fuse with a sum, but nothing is reordered."""
     return getattr(builder, instruction)(left, right, flags=["contract"])
 
 
@@ -65,7 +65,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]
 
 @intrinsic
 def at(context: Any, array: Any, *index: Any) -> Any:
-    """The address of an element of a row-major array, or a tuple of addresses if one index is a tuple."""
+    """Return the address of an element of a row-major array, or a tuple of addresses if one index is a tuple."""
     if array.layout != "C":
         raise TypingError(f"Loops over addresses need a row-major array, got {array}.")
     count = max((len(kind) for kind in index if isinstance(kind, types.BaseTuple)), default=0)
@@ -86,7 +86,7 @@ def at(context: Any, array: Any, *index: Any) -> Any:
 
 @intrinsic
 def read(context: Any, addresses: Any) -> Any:
-    """What lies at a tuple of addresses, as float64."""
+    """Return what lies at a tuple of addresses, as float64."""
     result = types.UniTuple(types.float64, len(addresses))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -128,7 +128,7 @@ def _is_codes(kind: Any) -> bool:
 
 
 def _decode(builder: Any, operand: Any, i: Any, numbers: Any) -> Any:
-    """The values of a vector of codes from the i-th on, which begins a byte unless it is taken alone."""
+    """Return the values of a vector of codes from the i-th on, which begins a byte unless it is taken alone."""
     address, values = (builder.extract_value(operand, k) for k in range(len(Codes._fields)))
     width = numbers.count
     whole = ir.IntType(_bits(numbers.element))
@@ -152,7 +152,7 @@ def _decode(builder: Any, operand: Any, i: Any, numbers: Any) -> Any:
 
 
 def _look_up(builder: Any, table: Any, bits: Any, numbers: Any) -> Any:
-    """`_decode` by one of x86's shuffles. Most read more than two bits of a lane, so the table is repeated."""
+    """Return `_decode` by one of x86's shuffles. Most read more than two bits of a lane, so the table is repeated."""
     width = numbers.count
     size = width * _bits(numbers.element)
     is_double = numbers.element == _DOUBLE
@@ -180,7 +180,10 @@ def _bits(real: Any) -> int:
 
 
 def _trace(builder: Any, kind: Any, value: Any, i: Any, numbers: Any) -> Any:
-    """An operand at step i. An address gives its elements from there, a float fills every lane, and None stays."""
+    """Return an operand at step i.
+
+    An address gives its elements from there, a float fills every lane, and None stays.
+    """
     if kind == types.none:
         return None
     if _is_codes(kind):
@@ -201,7 +204,7 @@ def _trace(builder: Any, kind: Any, value: Any, i: Any, numbers: Any) -> Any:
 
 
 def _precision(kind: Any) -> Any:
-    """That of the last address among the operands."""
+    """Return the type of the last address among the operands."""
     if isinstance(kind, types.BaseTuple):
         return _precision(kind[-1])
     return _SINGLE if kind.dtype == types.float32 else _DOUBLE
@@ -252,7 +255,7 @@ def across_lanes(body: Callable[..., list[Traced] | None]) -> Any:
 
 
 def _fold(builder: Any, vector: Any) -> Any:
-    """The sum of the lanes, as a vector of one."""
+    """Return the sum of the lanes, as a vector of one."""
     while half := vector.type.count // 2:
         vector = builder.fadd(_shuffle(builder, vector, range(half)), _shuffle(builder, vector, range(half, 2 * half)))
     return vector
@@ -295,7 +298,7 @@ _define(operator.mul, "fmul", types.float64)
 
 @intrinsic
 def panel(context: Any, lines: Any, line: Any) -> Any:
-    """One of `aligned_lines`, indexed by rows of `LANES` values."""
+    """Return one of `aligned_lines`, indexed by rows of `LANES` values."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, lines, arguments[0], [arguments[1], arguments[1].type(0)])
@@ -306,11 +309,11 @@ def panel(context: Any, lines: Any, line: Any) -> Any:
 
 @intrinsic
 def zero_of(context: Any, values: Any) -> Any:
-    """The zero of a vector's or a panel's elements."""
+    """Return the zero of a vector's or a panel's elements."""
     return values.dtype(values), lambda context, *_: context.get_constant_null(values.dtype)
 
 
 @intrinsic
 def lane(context: Any, row: Any, index: Any) -> Any:
-    """One value of a panel's row."""
+    """Return one value of a panel's row."""
     return types.float64(row, types.intp), lambda context, builder, _, arguments: builder.extract_element(*arguments)

@@ -28,7 +28,7 @@ def raise_if_abandoned() -> None:
 
 @cache
 def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
+    """Return the pool of threads, keyed by process, because threads do not survive a fork."""
     return ThreadPoolExecutor(helpers, thread_name_prefix="torch_tlamm")
 
 
@@ -71,7 +71,9 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item], *, wor
 def in_shares(
     function: Callable[[slice], Result], count: int, longest: int, unit: int = 1, *, worthwhile: bool = True
 ) -> list[Result]:
-    """`in_threads` over slices of `range(count)`: as many for each thread, at most about `longest`, in whole units."""
+    """Return `in_threads` over slices of `range(count)`: as many for each thread, at most about `longest`, in whole
+    units.
+    """
     threads = torch.get_num_threads() if worthwhile else 1
     pieces = max(-(-count // (max(longest, 1) * threads)), 1) * threads
     step = max(-(-count // (pieces * unit)), 1) * unit

@@ -22,7 +22,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 @intrinsic
 def _reinterpret(context: Any, value: Any) -> Any:
-    """The bits of a float64 as an int64, or the reverse."""
+    """Return the bits of a float64 as an int64, or the reverse."""
     target = types.int64 if value == types.float64 else types.float64
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -33,7 +33,7 @@ def _reinterpret(context: Any, value: Any) -> Any:
 
 @intrinsic
 def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, in an order that the compiler keeps even inside a kernel that may reorder sums."""
+    """Return a * b + c, in an order that the compiler keeps even inside a kernel that may reorder sums."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = arguments[0].type

@@ -66,7 +66,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def moments(self, mass: Array, residual: Array) -> Reader:
-        """For (folds, n) masses and residuals, a block's (4, folds, columns) sums.
+        """Return, for (folds, n) masses and residuals, a block's (4, folds, columns) sums.
 
         They are a pivot value x0, then the sums of mass (x - x0), mass (x - x0)^2 and residual (x - x0). The pivot
         comes from a row with mass, so a large mean costs no digits and a constant column gives exact zeros.
@@ -74,14 +74,14 @@ class Matrix(ABC):
 
     @abstractmethod
     def products(self, residual: Array) -> Reader:
-        """For (points, n) residuals that each sum to 0, a block's (points, columns) products.
+        """Return, for (points, n) residuals that each sum to 0, a block's (points, columns) products.
 
         Residuals in float32 allow products in float32, which are twice as fast.
         """
 
     @abstractmethod
     def columns(self, index: Array) -> Array:
-        """The (len(index), n) values of some columns."""
+        """Return the (len(index), n) values of some columns."""
 
     def copy_columns(self, index: Array, order: Array, mean: Array, multiplier: Array, out: Array) -> None:
         """Write some columns into `out`, centred and scaled, with their rows in the given order."""
@@ -91,11 +91,11 @@ class Matrix(ABC):
             out[part, : len(order)] *= multiplier[part, None]
 
     def new_store(self) -> ColumnStore:
-        """An empty store for copies of its columns, over all ranks."""
+        """Return an empty store for copies of its columns, over all ranks."""
         return PlainStore(self.n_rows, self.stored_dtype(), self.copy_as_stored)
 
     def stored_dtype(self) -> np.dtype:
-        """X's own type, or the nearest that the kernels read."""
+        """Return x's own type, or the nearest that the kernels read."""
         dtype = self.columns(np.empty(0, dtype=np.intp)).dtype.newbyteorder("=")
         return np.dtype({"?": np.uint8, "e": np.float32, "g": np.float64}.get(dtype.char, dtype))
 
@@ -106,7 +106,7 @@ class Matrix(ABC):
             out[begin : begin + step] = self.columns(index[begin : begin + step])
 
     def products_at(self, index: Array, rows: Array, residual: Array) -> Array:
-        """`products` for a few columns, where the residuals are given at some rows and are 0 at the others."""
+        """Return `products` for a few columns, where the residuals are given at some rows and are 0 at the others."""
         parts = []
         step = max(_COPY_BLOCK // len(rows), 4)
         for part in np.split(index, range(step, len(index), step)):
@@ -119,7 +119,10 @@ class Matrix(ABC):
         return np.concatenate(parts, axis=1)
 
     def sweep(self, read: Reader, depth: int, consume: Callable[[slice, Array], Result]) -> list[Result]:
-        """One pass over X. Each block's `depth` rows of results are consumed at once, so few are ever held."""
+        """Make one pass over X, and return what `consume` makes of each block's `depth` rows of results.
+
+        Few are ever held.
+        """
         self.passes += 1
         shared = self.threaded and self.elements * max(depth // _FREE_PRODUCTS, 1) > WORTH_THREADS
         threads = torch.get_num_threads() if shared else 1
@@ -143,7 +146,7 @@ class Matrix(ABC):
         raise NotImplementedError
 
     def all_products(self, residual: Array) -> Array:
-        """`products` for all of this rank's columns, which may be none, in one pass."""
+        """Return `products` for all of this rank's columns, which may be none, in one pass."""
         read = self.products(np.ascontiguousarray(residual))
         blocks = self.sweep(read, len(residual), lambda _, block: block)
         return np.concatenate([residual[:, :0], *blocks], axis=1)
@@ -177,7 +180,9 @@ class Matrix(ABC):
         return Limits.open(self.width)
 
     def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype, rows: Array | None = None) -> Array:
-        """Z Z' for Z = (X - mean) * multiplier or some of its rows, in one pass and at most in the given precision."""
+        """Return Z Z' for Z = (X - mean) * multiplier or some of its rows, in one pass and at most in the given
+        precision.
+        """
         self.passes += 1
         dtype = dtype if has_float64(self.device) else torch.float32
         size = self.n_rows if rows is None else len(rows)
@@ -199,7 +204,7 @@ class Matrix(ABC):
         return to_numpy(total)
 
     def block(self, block: slice) -> torch.Tensor:
-        """(n, columns) on the device, for `gram`."""
+        """Return (n, columns) values on the device, for `gram`."""
         raise NotImplementedError
 
     def whiten(self, mass: Array) -> None:
@@ -215,18 +220,18 @@ class Matrix(ABC):
         self.whitened = [factor for part in self.gather(found) for factor in part]
 
     def gather(self, item: Result) -> list[Result]:
-        """Every rank's item."""
+        """Return every rank's item."""
         return [item]
 
     def agreed(self, item: Result) -> Result:
-        """Rank 0's item, so that round-off on unlike machines cannot split the ranks."""
+        """Return rank 0's item, so that round-off on unlike machines cannot split the ranks."""
         return self.gather(item)[0]
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """A stretch of work in which one rank's error must reach the others."""
+        """Make one rank's error reach the others, during a stretch of work."""
         yield
 
     def name_columns(self, index: Array) -> str:
-        """This rank's columns as a message names them."""
+        """Return this rank's columns as a message names them."""
         return listing([self.names[j] if self.names else j for j in np.asarray(index) + self.begin])

@@ -24,7 +24,7 @@ from .timelines import TimelineMatrix
 
 
 def open_matrix(X: Features | ColumnShard | CodedTable, device: Device | None = None, progress: bool = False) -> Matrix:
-    """Work runs on `device`, or else where X lies."""
+    """Return the matrix. Work runs on `device`, or else where X lies."""
     matrix = _open(X, device)
     matrix.shows_progress = progress
     return matrix
@@ -76,7 +76,7 @@ def _open_genotypes(genotypes: Genotypes, device: torch.device) -> Matrix:
 
 
 def _result_dtype(values: Any, device: torch.device) -> torch.dtype:
-    """float64 stays where the device has it, narrower floats give float32, and integers follow the device."""
+    """Return the results' type. float64 stays where the device has it, and integers follow the device."""
     real = values.is_floating_point() if isinstance(values, torch.Tensor) else values.dtype.kind == "f"
     wide = values.dtype.itemsize >= 8 and has_float64(device) if real else is_cpu(device)
     return torch.float64 if wide else torch.float32

@@ -51,7 +51,7 @@ def find_limits(
 
 
 def _limits_of(values: Array, shares: Array) -> Limits:
-    """For (columns, rows) values, which may be overwritten."""
+    """Return the limits for (columns, rows) values, which may be overwritten."""
     if values.dtype.kind != "f":
         least, most = (each.astype(np.float64) for each in (values.min(1), values.max(1)))
         if (most - least < _MOST_LEVELS).all():

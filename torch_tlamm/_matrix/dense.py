@@ -23,7 +23,7 @@ _SCATTERED_COST = 64  # the same where each is a cache miss
 
 
 def take_columns(values: Array, index: Array) -> Array:
-    """(len(index), n), reading memory in the order in which it lies."""
+    """Return (len(index), n) values, reading memory in the order in which it lies."""
     return values.take(index, axis=1).T if values.flags.c_contiguous else values.T[index]
 
 
@@ -109,7 +109,7 @@ class DenseMatrix(Matrix):
     def _run(
         self, run: Callable[..., None], block: slice, shape: tuple[int, ...], *arguments: Any, dtype: Any = np.float64
     ) -> Array:
-        """A kernel's sums over all rows. Where rows are short, threads share them rather than the columns."""
+        """Return a kernel's sums over all rows. Where rows are short, threads share them rather than the columns."""
         lines, begin = self._lines(block)
         columns = begin if self.across else np.arange(begin, begin + block.stop - block.start)
 
@@ -134,7 +134,7 @@ class DenseMatrix(Matrix):
         return to_tensor(self.values[:, block])
 
     def _lines(self, block: slice) -> tuple[Array, int]:
-        """Read-only contiguous lines that hold the block, and where it begins in them."""
+        """Return read-only contiguous lines that hold the block, and where it begins in them."""
         values, begin = (self.values, block.start) if self.in_place else (self.values[:, block], 0)
         lines = values.view() if self.across else values.T
         if not self.in_place:

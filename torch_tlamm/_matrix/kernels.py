@@ -32,7 +32,7 @@ _COPY_TILE = 16  # rows copied together across scattered columns
 
 
 def precision(dtype: np.dtype, vectors: Array) -> np.dtype:
-    """The type of X's products with some vectors: float32 if they have it and it holds X's values exactly."""
+    """Return the type of X's products with some vectors: float32 if they have it and it holds X's values exactly."""
     return np.dtype(np.float32 if vectors.itemsize == 4 and np.can_cast(dtype, np.float32) else np.float64)
 
 
@@ -80,7 +80,7 @@ def _add_products(rows: Any, pivot: Any, residuals: Any, outs: Any) -> None:
 
 @kernel(inner=True)
 def _four(first: int, step: int, end: int, spare: int) -> tuple[int, int, int, int]:
-    """Evenly spaced lines. `spare` stands in for those from `end` on."""
+    """Return evenly spaced lines. `spare` stands in for those from `end` on."""
     a = first
     b = first + step
     c = first + 2 * step

@@ -53,7 +53,10 @@ class PackedMatrix(Matrix):
         return PackedStore(self.n_rows, self.calls.packed)
 
     def _reader(self, summing: _Summing, *weights: Array) -> Reader:
-        """The weights are moved to the file's samples, with 0 for those that are not wanted, so the codes stay put."""
+        """Return a reader of blocks.
+
+        The weights are moved to the file's samples, with 0 for those that are not wanted, so the codes stay put.
+        """
         calls = self.calls
         if self.n_rows < _FEW_ROWS * len(calls.sources[0].file.samples):
             on_own_rows = summing(*weights)
@@ -85,7 +88,10 @@ def _products(residual: Array) -> Callable[[PackedLines], Array]:
 
 
 def _moments(mass: Array, residual: Array) -> Callable[[PackedLines], Array]:
-    """Where a fold's rows all have the same mass, counting their codes gives the means and variances."""
+    """Return what sums the moments.
+
+    Where a fold's rows all have the same mass, counting their codes gives the means and variances.
+    """
     is_present = mass > 0
     sizes = is_present.sum(1)
     masks = masks_of(is_present)

@@ -43,7 +43,10 @@ class SparseMatrix(Matrix):
         return self._products(index, kernels.side_by_side(by_row), len(residual))
 
     def _products(self, index: Array, panels: Array, count: int) -> Array:
-        """A column that is stored in every row is taken less its first value, which saves digits."""
+        """Return the products of some columns.
+
+        A column that is stored in every row is taken less its first value, which saves digits.
+        """
         values, _, bounds = self.entries
         is_full = bounds[index + 1] - bounds[index] == self.n_rows
         centres = np.zeros(len(index))
@@ -56,7 +59,7 @@ class SparseMatrix(Matrix):
         return CompressedStore(self.values)
 
     def clip_columns(self, index: Array, mass: Array) -> Limits:
-        """Only the columns that are often not 0 can be continuous, and only those are made dense."""
+        """Return the limits. Only the columns that are often not 0 can be continuous, and only those are made dense."""
         from scipy import sparse
 
         present = self.values if mass.all() else self.values[mass > 0]

@@ -21,12 +21,12 @@ class Entries(NamedTuple):
 
 
 def entries_of(matrix: Any) -> Entries:
-    """Unsigned rows spare the kernels a sign test on each."""
+    """Return the matrix's arrays. Unsigned rows spare the kernels a sign test on each."""
     return Entries(matrix.data, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.indptr)
 
 
 def side_by_side(vectors: Array, spare_rows: int = 0) -> Array:
-    """(vectors, n) as panels, with zeros in the spare lanes."""
+    """Return (vectors, n) values as panels, with zeros in the spare lanes."""
     vectors = np.ascontiguousarray(vectors)
     n = vectors.shape[1]
     panels = aligned_lines(-(-len(vectors) // LANES), (n + spare_rows) * LANES)
@@ -121,7 +121,7 @@ def products(entries: Entries, listed: Array, centres: Array, power: float | Non
 
 @kernel(inner=True)
 def _first_entry(entries: Entries, column: int, row: int) -> int:
-    """The column's first at or after a row."""
+    """Return the column's first entry at or after a row."""
     low = int64(entries.bounds[column])
     high = int64(entries.bounds[column + 1])
     while low < high:

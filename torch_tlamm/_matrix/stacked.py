@@ -65,12 +65,12 @@ class StackedMatrix(Matrix):
         return read
 
     def _parts(self, block: slice) -> tuple[slice, slice]:
-        """A block's columns in each matrix. One part may be empty."""
+        """Return a block's columns in each matrix. One part may be empty."""
         edge = self.left.width
         return slice(block.start, min(block.stop, edge)), slice(max(block.start - edge, 0), block.stop - edge)
 
     def _split(self, index: Array) -> list[tuple[Matrix, Array, Array]]:
-        """Each matrix that has some of the columns, where those lie in the index, and its own numbers for them."""
+        """Return each matrix that has some of the columns, with their places in the index and in it."""
         is_left = index < self.left.width
         sides = [(self.left, is_left, index), (self.right, ~is_left, index - self.left.width)]
         return [(matrix, flags.nonzero()[0], own[flags]) for matrix, flags, own in sides if flags.any()]

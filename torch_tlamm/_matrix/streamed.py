@@ -86,7 +86,7 @@ class StreamedMatrix(Matrix):
         return np.concatenate(parts, axis=1)
 
     def columns(self, index: Array) -> Array:
-        """A column crosses to the host once, however many folds ask for it."""
+        """Return the columns. A column crosses to the host once, however many folds ask for it."""
         if not isinstance(self.values, Tensor):
             return take_columns(self.values, index)
         wanted = index.tolist()
@@ -128,7 +128,7 @@ class StreamedMatrix(Matrix):
         return to_numpy(self.values[:, to_tensor(index, self.values.device)].T.contiguous())
 
     def _sums_about_pivot(self, x: Tensor, weights: Tensor) -> Array:
-        """The pivot's values, then the sums by each row of weights, then the sums of squares by each mass."""
+        """Return the pivot's values, then the sums by each row of weights, then the sums of squares by each mass."""
         linear = []
         squared = []
         with full_precision(self.device):
@@ -158,7 +158,7 @@ class StreamedMatrix(Matrix):
             return torch.empty(max(elements, self.n_rows), device=self.device, dtype=self.dtype)
 
     def _centred(self, piece: Tensor) -> Tensor:
-        """Less the pivot row, in a buffer that the next call overwrites."""
+        """Return the piece less the pivot row, in a buffer that the next call overwrites."""
         flat = self._buffer[: piece.numel()]
         out = flat.view(piece.shape[::-1]).T if _column_major(piece) else flat.view(piece.shape)
         return torch.sub(piece, piece[self.pivot], out=out)
@@ -172,7 +172,10 @@ class StreamedMatrix(Matrix):
         return x if x.device == self.device else self._uploader.send(x, self._sent_as(x))
 
     def _sent_as(self, x: Tensor) -> torch.dtype:
-        """A compact type crosses to the device before it widens, and a wider one narrows first."""
+        """Return the type in which a block is sent.
+
+        A compact type crosses to the device before it widens, and a wider one narrows first.
+        """
         return self.dtype if x.is_floating_point() and x.element_size() > self.dtype.itemsize else x.dtype
 
     @cached_property
@@ -203,12 +206,12 @@ def _column_major(x: Tensor) -> bool:
 
 
 def _column_sums(weights: Tensor, x: Tensor) -> Tensor:
-    """weights @ x, in the order that suits x's layout. The other order can take BLAS three times as long."""
+    """Return weights @ x, in the order that suits x's layout. The other order can take BLAS three times as long."""
     return (x.T @ weights.T).T if _column_major(x) else weights @ x
 
 
 def _borrow(values: Array) -> Tensor:
-    """A tensor over the array's own memory, even a read-only one. Nothing here writes to it."""
+    """Return a tensor over the array's own memory, even a read-only one. Nothing here writes to it."""
     if values.flags.writeable or values.dtype.kind == "u" or min(values.strides) < 0 or not values.dtype.isnative:
         return to_tensor(values)
     face = SimpleNamespace(__array_interface__=values.__array_interface__ | {"data": (values.ctypes.data, False)})

@@ -23,7 +23,7 @@ class Whitened(NamedTuple):
 
 
 def whiten(values: Array, span: slice, mass: Array) -> Whitened:
-    """In place."""
+    """Whiten a factor's dummies in place, and return what undoes that."""
     shares = mass @ values[:, span] / mass.sum()
     variances, axes = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
     mixing = axes * (variances > _ABSENT) / np.sqrt(np.maximum(variances, _ABSENT))
@@ -42,7 +42,7 @@ class Unwhitening:
         self.places = self.index.searchsorted(columns) if spans else slice(None)
 
     def coefs(self, values: Array) -> Array:
-        """Along the last axis."""
+        """Return the coefficients of X's own columns, along the last axis."""
         result = self._spread(values)
         for each in self.factors:
             result[..., self._span(each)] = result[..., self._span(each)] @ each.mixing.T

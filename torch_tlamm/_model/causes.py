@@ -132,7 +132,10 @@ class CauseModels(Mapping[Hashable, CoxModel]):
 
 
 def _incidence(own: Array, total: Array) -> Array:
-    """Before the first step and after each, from cumulative hazards. Each step's losses go to the causes by hazard."""
+    """Return the incidence before the first step and after each, from cumulative hazards.
+
+    Each step's losses go to the causes by hazard.
+    """
     own_steps, all_steps = (np.diff(each.clip(max=np.finfo(np.float64).max), prepend=0) for each in (own, total))
     lost = -np.diff(np.exp(-total), prepend=1)
     share = np.divide(own_steps, all_steps, out=np.zeros(own.shape), where=all_steps > 0)

@@ -62,7 +62,7 @@ def _is_mostly_outside(columns: Array, limits: Array) -> Array:
 
 
 def is_measured(columns: Array) -> Array:
-    """By column: whether it has more values than a dummy or a genotype has."""
+    """Return, by column, whether it has more values than a dummy or a genotype has."""
     return np.count_nonzero(np.diff(np.sort(columns, axis=0), axis=0), axis=0) >= _MOST_LEVELS
 
 
@@ -78,7 +78,10 @@ def warn_if_in_another_unit(baseline: BaselineHazard, outcome: Outcome) -> None:
 
 
 def aligned_values(estimate: Estimate, columns: Array, is_present: Array, standardised: Array) -> Array:
-    """(rows, selected features) on the model's scale, from (rows, present ones). The flags are by selected feature."""
+    """Return (rows, selected features) on the model's scale, from (rows, present ones).
+
+    The flags are by selected feature.
+    """
     if estimate.means is None:
         raise ValueError(
             "This model did not record its features' means, as those of earlier releases do not. Fit it again."

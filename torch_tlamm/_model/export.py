@@ -143,7 +143,7 @@ class Call(nn.Module):
 
 
 def _every_instance(x: Tensor) -> Tensor:
-    """The mask of bags that have no padding."""
+    """Return the mask of bags that have no padding."""
     return torch.ones_like(x[..., 0], dtype=torch.bool)
 
 

@@ -15,7 +15,8 @@ from torch import Tensor
 from .._cox.baseline import BaselineHazard, with_errors
 from .._cox.curve_errors import errors_of_calibration
 from .._cox.head import ClippingHead, CoxHead
-from .._cox.outcome import Outcome, by_rows_of, in_order_of, require_outcome
+from .._cox.outcome import Outcome, by_rows_of, in_order_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.slope import fit_slope
 from .._files import write_atomically
 from .._genotypes import scoring
@@ -325,12 +326,12 @@ def with_verdict(model: CoxModel, verdict: Verdict) -> CoxModel:
 
 
 def state_of(model: CoxModel) -> dict[str, Any]:
-    """What its file would hold."""
+    """Return what its file would hold."""
     return storage.to_state(model._record)
 
 
 def rescaled(model: CoxModel, slope: float, baseline: BaselineHazard, has_offset: bool) -> CoxModel:
-    """With its coefficients times a calibration slope, and a baseline hazard for those."""
+    """Return the model with its coefficients times a calibration slope, and a baseline hazard for those."""
     estimate = replace(model._estimate, values=slope * model._estimate.values, has_offset=has_offset)
     if (ends := estimate.score_range) is not None:
         estimate = replace(estimate, score_range=(slope * ends[0], slope * ends[1]))
@@ -340,7 +341,7 @@ def rescaled(model: CoxModel, slope: float, baseline: BaselineHazard, has_offset
 
 
 def with_baseline(model: CoxModel, baseline: BaselineHazard, estimate: Estimate | None = None) -> CoxModel:
-    """A copy with a calibrated baseline hazard. All else that it says of the fit is of the training rows."""
+    """Return a copy with a calibrated baseline hazard. All else that it says of the fit is of the training rows."""
     record = model._record
     metadata = {name: copy.deepcopy(value) for name, value in record.metadata.items() if name != OVERCONFIDENT_KEY}
     evidence = OtherBaseline(record.evidence, baseline)
@@ -379,5 +380,5 @@ def load(file: str | os.PathLike[str]) -> CoxModel:
 
 
 def _unpickle(state: dict[str, Any]) -> CoxModel:
-    """Pickles name this function, so it keeps its name and place."""
+    """Return the model. Pickles name this function, so it keeps its name and place."""
     return CoxModel(storage.from_state(state))

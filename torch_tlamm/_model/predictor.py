@@ -365,7 +365,7 @@ class Predictor:
         return to_tensor(np.einsum("ij,j->i", columns, values), dtype=dtype)
 
     def _log_hazard(self, X: Features, offset: Any, is_held: bool = True) -> Tensor:
-        """For the baseline's curves, which may hold each row's values fixed."""
+        """Return the log-hazards for the baseline's curves, which may hold each row's values fixed."""
         if is_held:
             timing.warn_if_held_fixed(self.metadata)
         scores = self.predict(X).detach()
@@ -378,7 +378,7 @@ class Predictor:
 
 
 def by_rows_of_input(X: Any, strata: Any, given: Any) -> tuple[Any, Any]:
-    """Both in the order of X's rows, if they have labels."""
+    """Return the offset and the strata in the order of X's rows, if they have labels."""
     return aligned("strata", strata, index_of(X)), aligned("given", given, index_of(X))
 
 
@@ -387,7 +387,7 @@ def log_hazard_for_curves(model: Predictor, X: Features, offset: Values | None) 
 
 
 def baseline_for_curves(model: Predictor) -> BaselineHazard:
-    """The first call warns if they are likely to be overconfident."""
+    """Return the baseline. The first call warns if they are likely to be overconfident."""
     if model.metadata.get(OVERCONFIDENT_KEY) and not model._has_warned:
         model._has_warned = True
         warn(OVERCONFIDENT)
@@ -395,12 +395,15 @@ def baseline_for_curves(model: Predictor) -> BaselineHazard:
 
 
 def selected_features(model: Predictor, X: Features) -> Any:
-    """(rows, selected features) of new data. A frame may hold a factor itself, or its dummies by name."""
+    """Return (rows, selected features) of new data. A frame may hold a factor itself, or its dummies by name."""
     return _clipped(model._estimate, _reader(model, X)(slice(None)), slice(None))
 
 
 def _clipped(estimate: Estimate, columns: Any, part: slice) -> Any:
-    """Some selected features within their limits. An infinite value stays, since it is an error and not an extreme."""
+    """Return some selected features within their limits.
+
+    An infinite value stays, since it is an error and not an extreme.
+    """
     if estimate.limits is None:
         return columns
     if not isinstance(columns, Tensor):
@@ -412,7 +415,7 @@ def _clipped(estimate: Estimate, columns: Any, part: slice) -> Any:
 
 
 def with_known_levels(model: Predictor, X: Features) -> Features:
-    """For a fold's model, whose rows may have lacked a rare level. It then counts as the reference level."""
+    """Return for a fold's model, whose rows may have lacked a rare level. It then counts as the reference level."""
     estimate = model._estimate
     if not _needs_coding(model, X):
         return X
@@ -430,7 +433,7 @@ def _needs_coding(model: Predictor, X: Features, wanted: Array | slice = slice(N
 
 
 def _blocks(model: Predictor, X: Features) -> Iterator[tuple[slice, Any]]:
-    """`selected_features` in pieces, where X is far more compact than they would be."""
+    """Yield `selected_features` in pieces, where X is far more compact than they would be."""
     read = _reader(model, X)
     size = max(len(model._estimate.support), 1)
     is_compact = isinstance(X, Genotypes | timelines.Timelines) or is_sparse(X)
@@ -440,7 +443,7 @@ def _blocks(model: Predictor, X: Features) -> Iterator[tuple[slice, Any]]:
 
 
 def _is_present(model: Predictor, X: Features) -> Array:
-    """For each selected feature. Without names, all must be."""
+    """Return a flag for each selected feature that X has. Without names, it must have all."""
     estimate = model._estimate
     names = estimate.selected_names
     if model.feature_names is None or not (is_frame(X) or isinstance(X, Genotypes)):
@@ -455,7 +458,7 @@ def _is_present(model: Predictor, X: Features) -> Array:
 
 
 def _reader(model: Predictor, X: Features, wanted: Array | slice = slice(None)) -> Callable[[slice], Any]:
-    """It gives some of the selected features, or of the wanted ones among them."""
+    """Return a function that gives some of the selected features, or of the wanted ones among them."""
     estimate = model._estimate
     support = estimate.support[wanted]
     coding = estimate.coding

@@ -222,7 +222,10 @@ class Evidence(Protocol):
     def clustered_errors(self, clusters: Any) -> Array: ...
 
     def curve_errors(self, for_file: bool = False) -> CurveErrors | None:
-        """Over the selected features. None if they cannot be had, or would take too long to write."""
+        """Return the curves' errors over the selected features.
+
+        None if they cannot be had, or would take too long to write.
+        """
 
 
 @dataclass(frozen=True)

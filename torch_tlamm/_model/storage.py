@@ -80,7 +80,7 @@ def from_state(state: dict[str, Any]) -> Record:
 
 
 def _with_origin(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 3, from 1 or 2. There, a signature had made-up values for what only a penalised fit has."""
+    """Return format 3, from 1 or 2. There, a signature had made-up values for what only a penalised fit has."""
     estimate = dict(state["estimate"])
     origin = {each.name: estimate.pop(each.name) for each in fields(Penalised)}
     kind = Penalised.kind if state["ic"] is None else BestSubset.kind

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._cox.outcome import Outcome, columns_of, is_stacked, mass_of, units_of
+from .._cox.outcome import Outcome, columns_of, is_stacked, mass_of
+from .._cox.units import units_of
 from .._inputs.checks import Array, to_numpy
 from .._warnings import warn
 

@@ -10,7 +10,7 @@ from .._penalty.groups import Groups, group_codes, refuse_uneven_factors
 
 
 def coefficient_groups(settings: dict[str, Any]) -> Tensor | None:
-    """(2, coefficients): each one's code within its parameter, and its group's size. None without groups."""
+    """Return (2, coefficients): each one's code within its parameter, and its group's size. None without groups."""
     params = settings["params"]
     ends = np.cumsum([param.numel() for param in params])[:-1]
     if settings["group_dim"] is not None:

@@ -17,25 +17,28 @@ def soft_threshold(value: Number, threshold: Number) -> Number:
 
 @formula
 def propose(coef: Number, gradient: Number, l1: Number, phi: Number) -> Number:
-    """The minimiser of the L1 part plus the quadratic majoriser of G, whose gradient is given."""
+    """Return the minimiser of the L1 part plus the quadratic majoriser of G, whose gradient is given."""
     return soft_threshold(coef - gradient / phi, l1 / phi)
 
 
 @formula
 def round_off(magnitude: Number, eps: float) -> Number:
-    """How far two values of G may differ by chance, if it is summed from terms of this magnitude."""
+    """Return how far two values of G may differ by chance, if it is summed from terms of this magnitude."""
     return _SLACK * eps * magnitude
 
 
 @formula
 def summing_error(n_rows: int) -> float:
-    """What running sums in float64 add to that. Equal terms, as binary columns give, round the same way row by row."""
+    """Return what running sums in float64 add to that.
+
+    Equal terms, as binary columns give, round the same way row by row.
+    """
     return FLOAT64_EPS * n_rows
 
 
 @formula
 def judge(excess: Number, quadratic: Number, slack: Number) -> tuple[Number, Number]:
-    """Whether a trial is accepted, and whether it stood far enough above round-off for phi to shrink.
+    """Return whether a trial is accepted, and whether it stood far enough above round-off for phi to shrink.
 
     `excess` is G's rise beyond its linear term, and `quadratic` is phi / 2 times the squared step. Without the slack
     the test fails by chance near the answer. phi then grows without limit, and tiny steps fake convergence.
@@ -45,7 +48,7 @@ def judge(excess: Number, quadratic: Number, slack: Number) -> tuple[Number, Num
 
 @formula
 def kkt_violation(coef: Number, gradient: Number, l1: Number) -> Number:
-    """A coefficient's distance from its KKT condition, for the gradient of G. The largest is the KKT residual."""
+    """Return a coefficient's distance from its KKT condition, given G's gradient. The largest is the KKT residual."""
     at_zero = maximum(abs(gradient) - l1, 0.0)
     elsewhere = abs(gradient + copysign(l1, coef))
     return at_zero * (coef == 0) + elsewhere * (coef != 0)

@@ -43,7 +43,7 @@ class Majoriser:
         return [part.to(coef) for part, coef in zip(parts, self.point.coefs, strict=True)]
 
     def _minimise(self, scale: float, tol: float) -> Tensor:
-        """Within a round, the penalty's concave part is replaced by its tangent."""
+        """Return a minimum of the model. Within a round, the penalty's concave part is replaced by its tangent."""
         quadratic = PenalisedQuadratic(self.curvature, scale, self.ridge, self.convex)
         linear = self.gradient - quadratic.gradient(self.coef, -self.ridge * self.coef)
         coef = self.coef

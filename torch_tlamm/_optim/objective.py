@@ -26,7 +26,7 @@ class Point(NamedTuple):
     gradients: Sequence[Tensor | None] | None  # None after a gradient-free closure
 
     def loss_gradients(self) -> Vectors:
-        """A parameter that the loss does not reach has gradient 0."""
+        """Return the gradients. A parameter that the loss does not reach has gradient 0."""
         assert self.gradients is not None
         pairs = zip(self.coefs, self.gradients, strict=True)
         return [torch.zeros_like(coef) if gradient is None else gradient for coef, gradient in pairs]
@@ -58,7 +58,7 @@ class Objective:
         self.eps = max(torch.finfo(param.dtype).eps for param in params)
 
     def evaluate(self, closure: Closure, coefs: Vectors | None = None, *, with_gradient: bool = True) -> Point | None:
-        """The point at `coefs`, or at the parameters as they stand. None if the closure gives no loss."""
+        """Return the point at `coefs`, or at the parameters as they stand. None if the closure gives no loss."""
         if coefs is None:
             coefs = [param.detach().flatten().clone() for param in self.params]
         else:
@@ -100,7 +100,7 @@ class Objective:
             param.grad = None if gradient is None else gradient.view(param.shape)
 
     def slopes(self, point: Point) -> Vectors:
-        """grad G."""
+        """Return the gradient of G."""
         triples = zip(self.regularizers, point.coefs, point.loss_gradients(), strict=True)
         return [regularizer.smooth_gradient(coef) + gradient for regularizer, coef, gradient in triples]
 
@@ -159,7 +159,7 @@ class Objective:
             raise
 
     def falls_along(self, call: Closure, with_gradient: bool, point: Point, ray: Vectors, reach: float) -> bool:
-        """Whether the loss is lower once the free coefficients move along a ray by `reach` times their largest."""
+        """Return whether the loss falls once the free coefficients move along a ray by `reach` times their largest."""
         free = [each.is_free(coef) for each, coef in zip(self.regularizers, point.coefs, strict=True)]
         ray = [part * mask for part, mask in zip(ray, free, strict=True)]
         size, length = (

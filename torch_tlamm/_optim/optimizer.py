@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._defaults import DEFAULT_L1_RATIO, DEFAULT_PENALTY, DEFAULT_TOL
 from .._inputs.checks import number, to_tensor
 from .._inputs.types import Keywords, PenaltyName, State, Values
 from .._penalty.choose import make_penalty, penalty_factors
@@ -84,13 +85,13 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         self,
         params: Iterable[Tensor] | Iterable[Keywords] | Iterable[tuple[str, Tensor]],
         lam: float,
-        penalty: PenaltyName = "mcp",
+        penalty: PenaltyName = DEFAULT_PENALTY,
         gamma: float | None = None,
-        l1_ratio: float = 1.0,
+        l1_ratio: float = DEFAULT_L1_RATIO,
         penalty_factor: Values | None = None,
         phi0: float = PHI0,
         phi_growth: float = PHI_GROWTH,
-        tol: float = 1e-5,
+        tol: float = DEFAULT_TOL,
         stop_on: Literal["kkt", "step"] = "kkt",
         auto_advance: bool = True,
         *,
@@ -139,7 +140,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             self._run.progress["status"] = "running"
 
     def state_dict(self) -> State:
-        """The settings and the progress so far, for `load_state_dict`."""
+        """Return the settings and the progress so far, for `load_state_dict`."""
         state = super().state_dict()
         state["state"] = {index: dict(values) for index, values in state["state"].items()}
         state["param_groups"] = copy.deepcopy(state["param_groups"])
@@ -355,7 +356,7 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         phi: float,
         is_clear: bool,
     ) -> bool:
-        """Record the step, unless too many in a row have got nowhere. `is_clear`: it stood above round-off."""
+        """Record the step, unless too many in a row have got nowhere. `is_clear` says that it stood above round-off."""
         progress = self._run.progress
         idle = 0 if is_clear or start.kkt < progress["lowest_kkt"] else progress["idle_steps"] + 1
         if idle > _MOST_IDLE_STEPS:
@@ -366,7 +367,10 @@ class TLAMMOptimizer(torch.optim.Optimizer):
         return True
 
     def _first_phi(self, objective: Objective, point: Point) -> float:
-        """Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro."""
+        """Return the phi to try first.
+
+        Within round-off a phi that is too small passes the test, and shows only by steps that swing to and fro.
+        """
         growth = self._run.settings["phi_growth"]
         states = [self.state[param] for param in objective.params]
         if self._run.progress["may_shrink"] or not all("last" in state for state in states):
@@ -403,7 +407,9 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             self._sameness.withdraw_convergence(self._run)
 
     def _runs_away(self, objective: Objective, before: Point, after: Point, trial: Trial) -> bool:
-        """Try two rays far out: all free coefficients together, and the fastest of each parameter alone."""
+        """Return whether the loss falls along two rays: all free coefficients together, and each parameter's fastest
+        alone.
+        """
         moves = [new - old for new, old in zip(after.coefs, before.coefs, strict=True)]
         fastest: list[Tensor] = [move * (move.abs() == move.abs().max()) for move in moves]
         return any(objective.falls_along(*trial, after, ray, _FAR) for ray in (after.coefs, fastest))

@@ -37,7 +37,7 @@ class PenalisedQuadratic:
         return self.by_proximal_steps(coef, linear, tol)
 
     def by_proximal_steps(self, coef: Tensor, linear: Tensor, tol: float) -> tuple[Tensor, bool]:
-        """With Nesterov's momentum."""
+        """Return `descend`'s results, by proximal steps with Nesterov's momentum."""
         violation = self.regularizer.violation(coef, self.gradient(coef, linear))
         kkt, ridge = torch.stack([violation.max(), self.ridge.max()]).tolist()
         if kkt <= tol:

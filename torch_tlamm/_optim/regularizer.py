@@ -34,7 +34,7 @@ class Regularizer:
         return replace(self, penalty=self.penalty.rows(index), l1=l1, ridge=ridge)
 
     def size(self, coef: Tensor) -> Tensor:
-        """For each coefficient, what the penalty is a function of: its group's norm."""
+        """Return, for each coefficient, what the penalty is a function of: its group's norm."""
         return coef.abs() if self.groups is None else group_norms(coef, self.groups)
 
     def direction(self, coef: Tensor) -> Tensor:
@@ -78,13 +78,13 @@ class Regularizer:
         return (self.size(gradient + self.l1 * self.direction(coef)) - self.l1 * (self.size(coef) == 0)).clamp(min=0)
 
     def may_move(self, coef: Tensor, gradient: Tensor) -> Tensor:
-        """Where a proximal step can leave a coefficient other than 0. A group is taken whole."""
+        """Return where a proximal step can leave a coefficient other than 0. A group is taken whole."""
         return (self.size(coef) > 0) | (self.size(gradient) > self.l1)
 
     def is_free(self, coef: Tensor) -> Tensor:
-        """Where a coefficient could grow without bound at no further penalty."""
+        """Return where a coefficient could grow without bound at no further penalty."""
         return is_flat(self.size(coef), self.l1, self.penalty.plateau) & (self.ridge == 0)
 
     def _total(self, values: Tensor, coef: Tensor) -> Tensor:
-        """A sum in which each group counts once."""
+        """Return a sum in which each group counts once."""
         return (values if self.groups is None else values * self.direction(coef).square()).sum(-1)

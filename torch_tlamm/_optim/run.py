@@ -157,12 +157,12 @@ class Run:
             warn(f"TLAMM {status}: {_ADVICE[status]}", ConvergenceWarning)
 
     def snapshot(self) -> dict[str, float]:
-        """What a monitor records after a step. Non-zeros are counted among penalised groups."""
+        """Return what a monitor records after a step. Non-zeros are counted among penalised groups."""
         params = [param for group in self.optimizer.param_groups if group["lam"] for param in group["params"]]
         return {**self.progress["last_step"], "nonzeros": sum(int(param.count_nonzero()) for param in params)}
 
     def objective(self, earlier: Objective | None = None) -> Objective:
-        """This stage's, over the parameters that can move."""
+        """Return this stage's objective, over the parameters that can move."""
         params: list[Tensor] = []
         regularizers = []
         for group in self.optimizer.param_groups:

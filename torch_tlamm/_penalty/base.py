@@ -32,17 +32,17 @@ class Penalty:
 
     @staticmethod
     def value(t: Number, lam: Number, gamma: float) -> Number:
-        """p(t)."""
+        """Return p(t)."""
         raise NotImplementedError
 
     @staticmethod
     def slope(t: Number, lam: Number, gamma: float) -> Number:
-        """p'(t)."""
+        """Return p'(t)."""
         raise NotImplementedError
 
     @staticmethod
     def bend(t: Number, lam: Number, gamma: float) -> Number:
-        """-p''(t) between the knee and the plateau."""
+        """Return -p''(t) between the knee and the plateau."""
         raise NotImplementedError
 
     @property
@@ -77,12 +77,12 @@ LINEAR, CURVED, FLAT = range(1, 4)
 
 @formula
 def is_flat(t: Number, lam: Number, plateau: float) -> Number:
-    """Whether the penalty has stopped growing at t."""
+    """Return whether the penalty has stopped growing at t."""
     return (t >= plateau * lam) | (lam == 0)
 
 
 @formula
 def piece(t: Number, lam: Number, knee: float, plateau: float) -> Number:
-    """Which part of a concave penalty t lies on."""
+    """Return which part of a concave penalty t lies on."""
     flat = is_flat(t, lam, plateau)
     return LINEAR + 1 * ((t > knee * lam) | flat) + 1 * flat

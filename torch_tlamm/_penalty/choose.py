@@ -16,7 +16,7 @@ for _name in PENALTIES:
 
 
 def make_penalty(name: str, gamma: float | None = None) -> Penalty:
-    """The named penalty. The Lasso has no gamma and ignores it."""
+    """Return the named penalty. The Lasso has no gamma and ignores it."""
     kind = KINDS[choice("penalty", name, KINDS)]
     if name == LASSO.name:
         return LASSO
@@ -28,7 +28,7 @@ def make_penalty(name: str, gamma: float | None = None) -> Penalty:
 
 
 def penalty_factors(values: Values, size: int, may_exclude: bool = False) -> Array:
-    """Checked factors, one for each coefficient. With `may_exclude`, infinity keeps one at 0."""
+    """Return checked factors, one for each coefficient. With `may_exclude`, infinity keeps one at 0."""
     factors = to_numpy(values).astype(np.float64).ravel()
     if len(factors) != size:
         raise ValueError(f"penalty_factor has {len(factors)} values for {size} coefficients. Pass one for each.")

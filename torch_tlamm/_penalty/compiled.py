@@ -19,7 +19,7 @@ class CompiledPenalty(NamedTuple):
 
 @cache
 def _formulas(kind: Any) -> list[Any]:
-    """Kept for good, since an address is only valid while its function lives."""
+    """Return the compiled formulas. Kept for good, since an address is only valid while its function lives."""
     return [compile_formula(each) for each in (kind.value, kind.slope, kind.bend)]
 
 
@@ -44,6 +44,6 @@ def bend(penalty: CompiledPenalty, t: float, lam: float) -> float:
 
 @kernel(inner=True)
 def cost(penalty: CompiledPenalty, t: float, lam: float, ridge: float) -> float:
-    """p(t) and the ridge."""
+    """Return p(t) and the ridge."""
     value = call(penalty.value, t, lam, penalty.gamma) if penalty.value and t > 0 and lam > 0 else lam * t
     return value + ridge / 2 * t * t

@@ -13,13 +13,13 @@ _LEAST_NORM = 1e-30  # stands in for 0 in a division, even in float32
 
 @formula
 def shrinkage(norm: Number, threshold: Number) -> Number:
-    """What the soft threshold multiplies a group's vector by."""
+    """Return what the soft threshold multiplies a group's vector by."""
     return maximum(norm - threshold, 0.0) / maximum(norm, _LEAST_NORM)
 
 
 @formula
 def direction(coef: Number, norm: Number) -> Number:
-    """A coefficient's part of its group's unit vector: its sign, if it is alone."""
+    """Return a coefficient's part of its group's unit vector: its sign, if it is alone."""
     return coef / maximum(norm, _LEAST_NORM)
 
 
@@ -33,13 +33,13 @@ class Groups:
         self._starts = counts.cumsum() - counts
 
     def norms(self, values: Array) -> Array:
-        """Along the last axis."""
+        """Return the norm of each value's group, along the last axis."""
         if not len(self.codes):
             return values
         return np.sqrt(np.add.reduceat(np.square(values[..., self._order]), self._starts, axis=-1)).take(self.codes, -1)
 
     def whole(self, columns: Array) -> Array:
-        """All columns of these columns' groups, group by group."""
+        """Return all columns of these columns' groups, group by group."""
         is_wanted = np.zeros(len(self._starts), dtype=bool)
         is_wanted[self.codes[columns]] = True
         members = is_wanted[self.codes].nonzero()[0]
@@ -47,7 +47,10 @@ class Groups:
 
 
 def group_codes(labels: Any, size: int) -> tuple[Array, list[Any]]:
-    """A code for each coefficient, and each code's label. One without a label is a group of its own, labelled None."""
+    """Return a code for each coefficient, and each code's label.
+
+    One without a label is a group of its own, labelled None.
+    """
     values = labels if isinstance(labels, list | tuple) else to_numpy(labels).ravel()
     if len(values) != size:
         raise ValueError(f"feature_groups has {len(values)} labels for {size} coefficients. Pass one for each.")

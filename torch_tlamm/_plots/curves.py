@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._cox.baseline import all_event_times, curve_name, event_free
-from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, require_outcome, restricted
+from .._cox.outcome import Outcome, by_rows_of, columns_of, mass_of, restricted
+from .._cox.outcome_arguments import require_outcome
 from .._inputs.checks import Array, count, finite_vector
 from .._inputs.types import Features, Values
 from .._model.model import CoxModel
@@ -148,7 +149,7 @@ def _observed(ax: Axes, outcome: Outcome, colour: str) -> list[Any]:
 
 
 def _censoring_times(outcome: Outcome) -> Array:
-    """A row that its subject's next row follows is no censoring."""
+    """Return the times of censoring. A row that its subject's next row follows is no censoring."""
     event, time, _, _, _, subject, competing = columns_of(outcome)[:7]
     ends = ~(event if competing is None else event | competing) & (mass_of(outcome) > 0)
     if subject is not None:

@@ -140,7 +140,7 @@ def hazard_ratios(model: CoxModel, ax: Axes | None = None, *, top: int = 20, ove
 
 
 def _with_group(name: str, group: Any) -> str:
-    """A factor's level names its group already."""
+    """Return a feature's label. A factor's level names its group already."""
     return f"{name} ({group})" if isinstance(group, str) and not name.startswith(f"{group}=") else name
 
 

@@ -14,7 +14,7 @@ _CHANGE = re.compile(r"(.*) after (-?[\d.]+(?:e[-+]\d+)?)", re.DOTALL)
 
 
 def effects_over_time(model: CoxModel, ax: Axes, top: int) -> Axes:
-    """A step for each feature, per unit, with those that change most first."""
+    """Draw a step for each feature, per unit, with those that change most first."""
     coef = dict(zip(model.feature_names or (), to_numpy(model.coef).tolist(), strict=False))
     changes = [found for name in coef if (found := _CHANGE.fullmatch(name)) and found[1] in coef]
     if not changes:

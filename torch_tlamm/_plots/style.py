@@ -16,7 +16,7 @@ _LONGEST_NAME = 30
 
 
 def risk_colours(count: int) -> list[str]:
-    """From low risk to high."""
+    """Return the colours from low risk to high."""
     few = {1: ["#000000"], 2: [BLUE, RED], 3: [BLUE, "#666666", RED]}
     return few.get(count) or [to_hex(colormaps["plasma"](share)) for share in np.linspace(0, 0.85, count)]
 

@@ -40,7 +40,7 @@ ADVICE = {
 def make_model(
     working: WorkingSet, penalty: Penalty, lam: float, first: Solution, second: Solution, **provenance: Any
 ) -> CoxModel:
-    """From a fit's two stages. `provenance` is the record's `cv`, `ic` or `history`."""
+    """Return the model from a fit's two stages. `provenance` is the record's `cv`, `ic` or `history`."""
     own_first = working.own_coefficients([first.coef])
     origin = (BestSubset if "ic" in provenance else Penalised)(
         penalty=penalty.name,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome
+from .._defaults import DEFAULT_FOLDS
 from .._inputs.types import ByColumn, Device, Features, Values
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
@@ -21,7 +22,7 @@ def fit_auto(
     outcome: Outcome,
     blocks: ByColumn | None = None,
     *,
-    folds: Folds = 5,
+    folds: Folds = DEFAULT_FOLDS,
     seed: int = 0,
     groups: Values | None = None,
     device: Device | None = None,

@@ -15,7 +15,10 @@ _LAGGING_SIZE = 0.75  # of the folds' median number of features
 
 
 def _steady(board: Scoreboard, scores: Array, gain: float) -> Any:
-    """A large gamma drops features at almost no cost. A small one's scores are erratic, so it must win clearly."""
+    """Return the steady rule's cell.
+
+    A large gamma drops features at almost no cost. A small one's scores are erratic, so it must win clearly.
+    """
     tops = [(g, int(np.nanargmax(row))) for g, row in enumerate(scores) if not np.isnan(row).all()]
     by_fold = np.moveaxis(board.sums, 0, -1)
     held = tops.pop()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._cox.outcome import mass_of, units_of
+from .._cox.outcome import mass_of
+from .._cox.units import units_of
 from .._inputs.checks import Array, label_text
 from .._inputs.labels import by_column
 from .._inputs.types import ByColumn

@@ -22,7 +22,7 @@ _TUNING = frozenset(name for _, names in _FITS.values() for name in names)
 
 
 def unused_settings(selection: str, lam: float | None) -> frozenset[str]:
-    """Those that belong to the other ways of choosing. A fixed lam needs none."""
+    """Return the settings that belong to the other ways of choosing. A fixed lam needs none."""
     return _TUNING if lam is not None else _TUNING - set(_FITS[choice("selection", selection, _FITS)][1])
 
 

@@ -80,7 +80,7 @@ def fit_causes(
 
 
 def _causes(labels: list[Any], censored: Hashable, is_declared: bool) -> dict[int, Hashable]:
-    """By their place among the labels."""
+    """Return the causes, by their place among the labels."""
     causes = {
         code: int(label) if isinstance(label, float) and label.is_integer() else label
         for code, label in enumerate(labels)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._cox.outcome import columns_of, has_competing, risk_sets_of, with_columns
+from .._cox.outcome import columns_of, has_competing, risk_sets_of
+from .._cox.outcome_edits import with_columns
 from .._cox.residuals import Residuals
 from .._inputs.checks import Array
 from .._solver.path.working_set import WorkingSet

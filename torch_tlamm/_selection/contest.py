@@ -85,7 +85,10 @@ class Contest:
         return "mixed", both.weights, gains
 
     def _verdict(self) -> Verdict:
-        """A block's gain is the held-out concordance that is lost without its part of the score."""
+        """Return what the contest found.
+
+        A block's gain is the held-out concordance that is lost without its part of the score.
+        """
         shares = self.problem.shares
         centred = self.parts[:, 0] - (self.parts[:, 0] @ shares)[:, None]
         covariances = centred @ (shares * centred.sum(0))

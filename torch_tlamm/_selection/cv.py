@@ -11,6 +11,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome, restricted
+from .._defaults import DEFAULT_FOLDS
 from .._inputs.checks import Array, choice, listing
 from .._inputs.types import Device, Features, Values
 from .._matrix.choose import open_matrix
@@ -48,7 +49,7 @@ _IF_EMPTY = (
 def fit_cv(
     X: Features | ColumnShard,
     outcome: Outcome,
-    folds: Folds = 5,
+    folds: Folds = DEFAULT_FOLDS,
     seed: int = 0,
     *,
     groups: Values | None = None,
@@ -124,7 +125,7 @@ def sparse_fits(problem: Problem, assigned: Array, gamma: float | None, bar: str
 
 
 def fold_problems(problem: Problem, assigned: Array) -> list[Problem]:
-    """All rows, then each fold's training rows."""
+    """Return all rows, then each fold's training rows."""
     parts = [restricted(problem.outcome, assigned != fold) for fold in range(assigned.max() + 1)]
     return [problem, *(replace(problem, outcome=part) for part in parts)]
 

@@ -24,7 +24,7 @@ Folds: TypeAlias = int | Values | Splitter | Iterable[tuple[Values, Values]]
 
 
 def assign_folds(outcome: Outcome, folds: Folds, groups: Values | None, seed: int) -> Array:
-    """Each row's fold, from 0. Subjects, groups and matched sets stay whole."""
+    """Return each row's fold, from 0. Subjects, groups and matched sets stay whole."""
     units = independent_units(outcome, groups)
     if isinstance(folds, numbers.Number):
         _warn_of_unnamed_subjects(outcome, groups)
@@ -83,12 +83,14 @@ def _deal(outcome: Outcome, units: Array, folds: int, rng: np.random.Generator) 
 
 
 def _by_appearance(codes: Array) -> Array:
-    """Codes renumbered as they first appear, so that folds do not depend on how labels are spelled."""
+    """Return codes renumbered as they first appear, so that folds do not depend on how labels are spelled."""
     return np.unique(codes, return_index=True)[1].argsort().argsort()[codes]
 
 
 def _given(folds: Any, rows: int) -> Array:
-    """From a label for each row, or from (train, test) pairs such as scikit-learn's splitters yield."""
+    """Return each row's fold, from a label for each row, or from (train, test) pairs such as scikit-learn's splitters
+    yield.
+    """
     folds = folds if hasattr(folds, "__len__") else list(folds)
     if not (isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple)):
         return label_codes("folds", folds, rows)[1]

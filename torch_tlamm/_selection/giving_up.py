@@ -58,7 +58,10 @@ def _score_curve(board: Scoreboard, g: int, give_up: bool) -> tuple[int, int]:
 
 
 def _look_ahead(board: Scoreboard, g: int, end: int) -> tuple[int, int]:
-    """Score the drafts too. One that overfits with some of the columns will do no better with all of them."""
+    """Return an end and a horizon, from the unscreened solutions too.
+
+    One that overfits with some of the columns will do no better with all of them.
+    """
     sums = board.sums[:, g, : board.filled[g]]
     for i in range(board.filled[g], end):
         if (latest := board.latest(g, i)) is None:
@@ -93,7 +96,7 @@ def _note_stop(board: Scoreboard, g: int, fold: int, solver: PathSolver) -> None
 
 
 def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
-    """Whether a curve of (folds, lams) sums has left its best behind for good."""
+    """Return whether a curve of (folds, lams) sums has left its best behind for good."""
     curve = sums.sum(0) / board.sizes.sum()
     last = len(curve) - 1
     best = int(np.nanargmax(curve))
@@ -120,14 +123,14 @@ def _is_hopeless(board: Scoreboard, g: int, sums: Array) -> bool:
 
 
 def _is_smooth(board: Scoreboard, best: int) -> bool:
-    """Whether a curve is the sum of so many small effects that it neither dips nor leaps."""
+    """Return whether a curve is the sum of so many small effects that it neither dips nor leaps."""
     problem = board.whole.problem
     is_large = len(problem.sets.events) >= _MANY_EVENTS and problem.matrix.n_rows >= _MANY_ROWS
     return is_large and board.whole.nonzeros() >= _MANY_EFFECTS and best > 0
 
 
 def _is_overtaken(board: Scoreboard, g: int, sums: Array, errors: float = 0.0) -> bool:
-    """Whether a larger finite gamma has passed this one's best, by so many standard errors.
+    """Return whether a larger finite gamma has passed this one's best, by so many standard errors.
 
     A small gamma shrinks less, and so leads at first. Once it has lost that lead it is fitting noise, and at every
     further lam it fits more.
@@ -140,7 +143,7 @@ def _is_overtaken(board: Scoreboard, g: int, sums: Array, errors: float = 0.0) -
 
 
 def _tops(board: Scoreboard, g: int) -> list[Array]:
-    """The other gammas' best sums by fold."""
+    """Return the other gammas' best sums by fold."""
     others = [board.sums[:, h] for h, filled in enumerate(board.filled) if filled and h != g]
     return [sums[:, np.nanargmax(sums.sum(0))] for sums in others]
 
@@ -151,7 +154,10 @@ def _clear_lead(board: Scoreboard, sums: Array, others: Array) -> tuple[float, f
 
 
 def _trails_smaller_gamma(board: Scoreboard, g: int, best: Array) -> bool:
-    """Whether a smaller gamma is far ahead. A larger one's lead says little, as small gammas' curves may leap."""
+    """Return whether a smaller gamma is far ahead.
+
+    A larger one's lead says little, as small gammas' curves may leap.
+    """
     if not g or not max(board.filled[:g]):
         return False
     rivals = board.sums[:, :g].reshape(len(best), -1)

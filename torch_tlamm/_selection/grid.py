@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
 
 def lam_grid(solvers: Sequence[PathSolver], lams: Values | None, n_lams: int, min_ratio: float | None) -> Grid:
-    """The default grid starts where every solver, and so every fold, selects nothing."""
+    """Return the lams. The default grid starts where every solver, and so every fold, selects nothing."""
     solver = solvers[0]
     problem = solver.problem
     require_null_fit(solver)
@@ -65,7 +65,7 @@ def ridge_variance(working: WorkingSet) -> float:
 
 
 def _for_ridge(solver: PathSolver, min_ratio: float, n_lams: int) -> Grid:
-    """No lam gives the empty model, so it starts at one that all but does."""
+    """Return ridge's grid. No lam gives the empty model, so it starts at one that all but does."""
     problem = solver.problem
     largest = ridge_variance(unpenalised_set(solver)) / (problem.mass / problem.sets.share.mean()) / _FAINTEST_SIGNAL
     if not largest:
@@ -74,7 +74,10 @@ def _for_ridge(solver: PathSolver, min_ratio: float, n_lams: int) -> Grid:
 
 
 def _for_uneven_factors(solver: PathSolver, largest: float, min_ratio: float, n_lams: int) -> Grid | None:
-    """It goes on to the ordinary columns, and skips the stretches on the way in which nothing enters."""
+    """Return a grid for uneven factors, if they need one.
+
+    It goes on to the ordinary columns, and skips the stretches on the way in which nothing enters.
+    """
     settings = solver.problem.settings
     if settings.factors is None:
         return None

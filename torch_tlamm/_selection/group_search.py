@@ -26,7 +26,7 @@ class GroupSearch(SubsetSearch):
         return sorted((unit for unit in self._units() if norms[unit[0]]), key=lambda unit: -norms[unit[0]])
 
     def moves(self, current: Candidate) -> list[frozenset[int]]:
-        """Additions by their score tests and drops by their Wald tests, and the swaps of the best of each."""
+        """Return additions by their score tests and drops by their Wald tests, and the swaps of the best of each."""
         working = self.set
         chosen = current.chosen
         gradient = self.gradient(current)

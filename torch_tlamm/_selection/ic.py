@@ -106,7 +106,7 @@ def fit_ic(
 
 
 def _weight_unit(outcome: Outcome, meaning: str | None) -> float:
-    """The weight that counts as one observation. For sampling weights that leaves Kish's effective events."""
+    """Return the weight that counts as one observation. For sampling weights that leaves Kish's effective events."""
     meaning = None if meaning is None else choice("weights", meaning, ("counts", "sampling"))
     event = columns_of(outcome).event
     weight = columns_of(outcome).weight

@@ -25,7 +25,7 @@ _OF_THE_OUTCOME = ("strata", "start", "weight", "weights", "sample_weight", "sub
 
 
 def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A function with a `method` also takes that method's keywords."""
+    """Return the function with its keywords checked. A function with a `method` also takes that method's keywords."""
     signature = inspect.signature(function)
     own = _named(signature)
     accepted = _keywords_of(function)
@@ -64,7 +64,7 @@ def _named(signature: inspect.Signature) -> set[str]:
 
 
 def _keywords_of(function: Callable[..., Any]) -> set[str] | None:
-    """None if it may take any."""
+    """Return the function's keywords, or None if it may take any."""
     signature = inspect.signature(function)
     further = [each for each in signature.parameters.values() if each.kind is each.VAR_KEYWORD]
     if not further:

@@ -148,14 +148,19 @@ def fit_path(
 
 
 def _heads_for_thousands(solver: PathSolver) -> bool:
-    """A Lasso can take in about as many features as there are events."""
+    """Return whether a path will reach thousands of features.
+
+    A Lasso can take in about as many features as there are events.
+    """
     room = min(solver.problem.matrix.n_columns, solver.problem.outcome.n_events)
     has_far_to_go = solver.lasso.done < _EARLY * len(solver.lams)
     return room >= _THOUSANDS and has_far_to_go and solver.nonzeros() >= _HUNDREDS
 
 
 def selected_columns(path: CoxPath) -> tuple[Array, Array, list[str | None]]:
-    """The columns that a path selects, their (lams, columns) coefficients per standard deviation, and their groups."""
+    """Return the columns that a path selects, their (lams, columns) coefficients per standard deviation, and their
+    groups.
+    """
     own = path._own_coefficients()
     groups = path._solver.problem.settings.group_names
     return own.columns, own.values * own.deviations, [groups[j] if groups else None for j in own.columns]

@@ -8,7 +8,7 @@ from .._solver.path.solver import PathSolver
 
 
 def watched_rounds(solvers: Sequence[PathSolver], label: str, show: bool) -> Iterator[None]:
-    """`rounds`, with a bar that counts solved lams."""
+    """Yield as `rounds` does, with a bar that counts solved lams."""
     paths = [path for solver in solvers for path in solver.paths]
     with Bar(label if show else None) as bar:
         for _ in rounds(solvers):

@@ -109,7 +109,7 @@ class Scoreboard:
         return in_threads(score, range(len(self.parts)), worthwhile=self.whole.set.is_large)
 
     def lead(self, sums: Array, others: Array) -> tuple[float, float]:
-        """One cell's score less another's, from their sums by fold, and the standard error of that."""
+        """Return one cell's score less another's, from their sums by fold, and the standard error of that."""
         gaps = sums - others
         return gaps.sum() / self.sizes.sum(), self.standard_errors(gaps[:, None, None]).item()
 

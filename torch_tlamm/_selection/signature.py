@@ -9,6 +9,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from .._cox.outcome import Outcome
+from .._defaults import DEFAULT_FOLDS, DEFAULT_SIZE
 from .._inputs.checks import Array, count
 from .._inputs.types import ByColumn, Device, Features, Values
 from .._matrix.choose import open_matrix
@@ -51,10 +52,10 @@ class _Signature(NamedTuple):
 def fit_signature(
     X: Features | ColumnShard,
     outcome: Outcome,
-    size: int | None = 10,
+    size: int | None = DEFAULT_SIZE,
     *,
     blocks: ByColumn | None = None,
-    folds: Folds = 5,
+    folds: Folds = DEFAULT_FOLDS,
     seed: int = 0,
     groups: Values | None = None,
     device: Device | None = None,
@@ -126,7 +127,7 @@ def _from_sparse(sparse: Tuned, size: int | None) -> CoxModel:
 
 
 def _distil(teacher: Teacher, board: Scoreboard, size: int | None) -> _Signature:
-    """`board` has the folds' problems on X's own columns."""
+    """Return the signature. `board` has the folds' problems on X's own columns."""
     lessons = zip((board.whole, *board.parts), teacher.scores, teacher.allowed, strict=True)
     students = [Student(unpenalised_set(solver), scores, allowed) for solver, scores, allowed in lessons]
     grow_together(students, size or len(students[0].set) + _LARGEST)
@@ -142,7 +143,10 @@ def _distil(teacher: Teacher, board: Scoreboard, size: int | None) -> _Signature
 
 
 def _calibrate(students: list[Student], step: int, assigned: Array) -> _Calibration:
-    """A student is on its teacher's scale. Its own slope comes from the rows that each fold's student has not seen."""
+    """Return the student's slope.
+
+    A student is on its teacher's scale. Its own slope comes from the rows that each fold's student has not seen.
+    """
     whole, *parts = students
     problem = whole.set.problem
     scores = np.array([student.scores(step) for student in parts])

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from .._cox.outcome import Outcome
+from .._defaults import DEFAULT_L1_RATIO, DEFAULT_MAX_ITER, DEFAULT_PENALTY, DEFAULT_TIES, DEFAULT_TOL
 from .._inputs.checks import choice, number
 from .._inputs.types import ByColumn, Device, Features, PenaltyName, Ties, Values
 from .._matrix.choose import open_matrix
@@ -18,7 +19,7 @@ from .._model.model import CoxModel
 from .._penalty.formulas.lasso import LASSO
 from .._solver.path.rounds import open_solvers
 from .._solver.path.working_set import WorkingSet
-from .._solver.problem import MAX_ITER, Options, Problem, make_problem
+from .._solver.problem import Options, Problem, make_problem
 from .._solver.reference import solve_plainly
 from .._solver.scan import scan
 from .assemble import make_model, warn_if_unconverged
@@ -34,16 +35,16 @@ def fit(
     lam: float,
     solver: Literal["auto", "lamm"] = "auto",
     *,
-    penalty: PenaltyName = "mcp",
+    penalty: PenaltyName = DEFAULT_PENALTY,
     gamma: float | None = None,
-    l1_ratio: float = 1.0,
+    l1_ratio: float = DEFAULT_L1_RATIO,
     penalty_factor: ByColumn | None = None,
     feature_groups: ByColumn | None = None,
-    ties: Ties = "efron",
+    ties: Ties = DEFAULT_TIES,
     offset: Values | None = None,
     standardize: bool = True,
-    tol: float = 1e-5,
-    max_iter: int = MAX_ITER,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
     device: Device | None = None,
     algorithm: Literal["tlamm", "ilamm"] = "tlamm",
     progress: bool = True,
@@ -108,7 +109,7 @@ def fit(
 
 
 def like_fit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function that takes `fit`'s options. Its help then explains them too, in `fit`'s own words."""
+    """Return a function that takes `fit`'s options, with a help that explains them too, in `fit`'s own words."""
     entries = re.findall(
         r"^( +)(\w+)(: .*\n(?:\1 .*\n)*)", (fit.__doc__ or "").partition("Returns:")[0].partition("Args:")[2], re.M
     )

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cox.outcome import columns_of, with_columns
+from .._cox.outcome import columns_of
+from .._cox.outcome_edits import with_columns
 from .._inputs.checks import Array
 from .._matrix.choose import open_matrix
 from .._solver.path.working_set import WorkingSet

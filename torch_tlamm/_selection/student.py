@@ -51,7 +51,7 @@ class Student:
         return (joint / own, joint**2 / (own * whole)) if own > 0 else (1.0, 0.0)
 
     def scores(self, step: int) -> Array:
-        """By row, centred and without the offset. A student that stopped early stays as it was."""
+        """Return the scores by row, centred and without the offset. A student that stopped early stays as it was."""
         return self.set.log_hazard(self.steps[min(step, len(self.steps) - 1)]) - self.set.problem.offset
 
     def grow(self, products: Array, size: int) -> bool:
@@ -81,7 +81,7 @@ class Student:
         return self.target - coef @ columns
 
     def _within_strata(self, lines: Array) -> Array:
-        """Less each stratum's mean, which the likelihood does not see."""
+        """Return the values less each stratum's mean, which the likelihood does not see."""
         problem = self.set.problem
         strata = columns_of(problem.outcome).strata
         codes = np.zeros(lines.shape[1], dtype=np.intp) if strata is None else strata

@@ -72,7 +72,7 @@ class SubsetSearch:
         return len(chosen)
 
     def ranking(self, strength: Array) -> list[list[int]]:
-        """What is added or dropped as one, strongest first."""
+        """Return what is added or dropped as one, strongest first."""
         return np.argsort(-strength, kind="stable")[: np.count_nonzero(strength), None].tolist()
 
     def price(self, chosen: frozenset[int]) -> float:
@@ -132,11 +132,11 @@ class SubsetSearch:
         return ICResult(np.array(sizes), np.array([lowest[size] for size in sizes]))
 
     def gradient(self, candidate: Candidate) -> Array:
-        """Of the summed loss, for the working set's columns at variance 1."""
+        """Return the gradient of the summed loss, for the working set's columns at variance 1."""
         return self.set.products(self._residual(candidate)[None])[0] / self.set.spread
 
     def _polished(self, candidate: Candidate) -> Candidate:
-        """With the coefficients of a full refit, where the search has made do with less."""
+        """Return the candidate with the coefficients of a full refit, where the search has made do with less."""
         if not self.set.is_large or not candidate.chosen:
             return candidate
         coef = candidate.solution.coef.copy()
@@ -168,7 +168,7 @@ class SubsetSearch:
             current = best
 
     def moves(self, current: Candidate) -> list[frozenset[int]]:
-        """The additions, drops and swaps that a quadratic model of the deviance likes best."""
+        """Return the additions, drops and swaps that a quadratic model of the deviance likes best."""
         working = self.set
         chosen = current.chosen
         inside = np.array(self.always + sorted(chosen), dtype=np.intp)

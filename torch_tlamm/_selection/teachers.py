@@ -28,12 +28,12 @@ class Teacher(NamedTuple):
 
 
 def sparse_teacher(sparse: Tuned) -> Teacher:
-    """Its student picks among its features."""
+    """Return the sparse teacher. Its student picks among its features."""
     return Teacher("sparse", sparse.result, sparse.fold_sums, sparse.scores(), sparse.penalised_coefs() != 0)
 
 
 def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teacher:
-    """`working` holds just the unpenalised columns."""
+    """Return the ridge teacher. `working` holds just the unpenalised columns."""
     problem = working.problem
     board = Ridge(working, assigned, bar, ridge_variance(working) / len(problem.sets.rows) / _SIGNAL_VARIANCES).board
     best = Tuned(board, problem.matrix.agreed(choose_cell(board, "best")))
@@ -42,7 +42,7 @@ def ridge_teacher(working: WorkingSet, assigned: Array, bar: str | None) -> Teac
 
 
 def contest_teacher(contest: Contest) -> Teacher:
-    """For a contest that ridge has won, or shares."""
+    """Return the teacher for a contest that ridge has won, or shares."""
     dense = contest.dense.tuned
     name = "ridge" if contest.kind == "dense" else "mixed"
     return _dense_teacher(name, dense, dense.fold_sums, contest.parts.sum(0), contest.problem.matrix.width)

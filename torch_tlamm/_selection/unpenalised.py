@@ -42,7 +42,7 @@ def warn_if_aliased(working: WorkingSet, lam: float) -> None:
 
 
 def _within(columns: Array, rows: Array, codes: Array) -> Array:
-    """At the given rows, each column less its mean among those of the same code. It is 0 at the others."""
+    """Return, at the given rows, each column less its mean among those of the same code. It is 0 at the others."""
     sizes = np.bincount(codes)
     centred = np.zeros(columns.shape)
     for target, column in zip(centred, columns[:, rows], strict=True):
@@ -51,7 +51,10 @@ def _within(columns: Array, rows: Array, codes: Array) -> Array:
 
 
 def without_separating_columns(solver: PathSolver, fold: int) -> PathSolver:
-    """A fold can lack all the events of a rare column. It is then fitted without that column."""
+    """Return the fold's solver.
+
+    A fold can lack all the events of a rare column. It is then fitted without that column.
+    """
     while solver.null.status == stopping.DIVERGED:
         working = solver.set
         problem = solver.problem
@@ -88,13 +91,13 @@ def unpenalised_set(solver: PathSolver) -> WorkingSet:
 
 
 def _farthest(solver: PathSolver) -> Array:
-    """The place of the unpenalised column that moves the log-hazards most, as an array of one."""
+    """Return the place of the unpenalised column that moves the log-hazards most, as an array of one."""
     held = np.arange(len(solver.null.coef))
     return (np.ptp(solver.set.columns(held), axis=1) * np.abs(solver.null.coef)).argmax(keepdims=True)
 
 
 def _names(working: WorkingSet, held: Array) -> str:
-    """A whitened column stands for its whole factor."""
+    """Return the columns' names. A whitened column stands for its whole factor."""
     matrix = working.problem.matrix
     sources = matrix.sources
     return listing(list(dict.fromkeys(sources[j] if sources else j for j in working.index[held])))

@@ -51,7 +51,7 @@ class Design:
     def closures(
         self, weight: Tensor, loss: Callable[[Tensor], Tensor], distributed: bool = False
     ) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
-        """The closure and the trial closure, for a loss of the scores."""
+        """Return the closure and the trial closure, for a loss of the scores."""
 
         def trial() -> Tensor:
             with full_precision(weight.device):

@@ -9,8 +9,10 @@ import torch
 from numpy.typing import DTypeLike
 
 from .._cox.likelihood import Likelihood, likelihood_by_position
-from .._cox.outcome import Outcome, by_rows_of, in_order_of, mass_of, require_outcome, risk_sets_of, total_mass_of
+from .._cox.outcome import Outcome, by_rows_of, in_order_of, mass_of, risk_sets_of, total_mass_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.risk_sets import TIES, RiskSets
+from .._defaults import DEFAULT_L1_RATIO, DEFAULT_MAX_ITER, DEFAULT_PENALTY, DEFAULT_TIES, DEFAULT_TOL
 from .._devices import CPU
 from .._inputs.checks import Array, choice, count, finite_vector, number
 from .._inputs.types import ByColumn, PenaltyName, Ties, Values
@@ -21,8 +23,6 @@ from .._penalty.groups import Groups
 from .engines.base import Engine
 from .engines.choose import own_engine
 from .settings import column_settings
-
-MAX_ITER = 10_000
 
 
 class Options(TypedDict, total=False):
@@ -129,18 +129,18 @@ def make_problem(
     matrix: Matrix,
     outcome: Outcome,
     *,
-    penalty: PenaltyName = "mcp",
+    penalty: PenaltyName = DEFAULT_PENALTY,
     gamma: float | None = None,
-    l1_ratio: float = 1.0,
+    l1_ratio: float = DEFAULT_L1_RATIO,
     penalty_factor: ByColumn | None = None,
     feature_groups: ByColumn | None = None,
-    ties: Ties = "efron",
+    ties: Ties = DEFAULT_TIES,
     offset: Values | None = None,
     standardize: bool = True,
-    tol: float = 1e-5,
-    max_iter: int = MAX_ITER,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
 ) -> Problem:
-    """Check the keywords that all entry points share."""
+    """Return the problem, once the keywords that all entry points share are checked."""
     if len(require_outcome(outcome)) != matrix.n_rows:
         hint = " X looks transposed: pass X.T." if len(outcome) == matrix.n_columns else ""
         raise ValueError(f"X has {matrix.n_rows} rows but the outcome has {len(outcome)}.{hint}")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._cox.loss import CoxPartialLikelihood
+from .._defaults import DEFAULT_MAX_ITER
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._optim.optimizer import TLAMMOptimizer
 from .._optim.run import Run
@@ -14,7 +15,7 @@ from . import stopping
 from .design import Design
 from .engines.base import Solution
 from .path.working_set import WorkingSet
-from .problem import MAX_ITER, Problem
+from .problem import Problem
 from .reweighting import reweight
 
 _LOOK_AHEAD = 200  # steps between two looks at where Newton steps would lead
@@ -28,7 +29,10 @@ class PlainFit(NamedTuple):
 
 
 def solve_plainly(problem: Problem, working: WorkingSet, lam: float) -> PlainFit:
-    """Both stages. The columns that either selects are added to the empty working set, which the solutions index."""
+    """Return both stages.
+
+    The columns that either selects are added to the empty working set, which the solutions index.
+    """
     solver = _PlainSolver(problem, working, lam)
     settings = problem.settings
     penalty = settings.penalty
@@ -92,7 +96,7 @@ class _PlainSolver:
         return Solution(self._coef(), status, reading.kkt, optimizer.n_steps, reading.loss)
 
     def weighted_lasso(self, l1: Array, start: Array, tol: float) -> Solution:
-        """One of I-LAMM's, which the history counts as stage two. The weight is at `start` already."""
+        """Return one of I-LAMM's Lassos, which the history counts as stage two. The weight is at `start` already."""
         begin = len(self.history)
         solution = self.stage(lam=1.0, penalty="lasso", penalty_factor=l1 / self.root_sizes, tol=tol)
         for row in self.history[begin:]:
@@ -100,7 +104,7 @@ class _PlainSolver:
         return solution
 
     def _would_diverge(self, run: Run) -> bool:
-        """LAMM steps crawl towards infinity, so ask where Newton steps on the present support would go."""
+        """Return whether Newton steps on the present support would run off. LAMM steps only crawl towards infinity."""
         regularizer = run.objective().regularizers[0]
         if not (regularizer.is_free(self.weight) & (self.weight != 0)).any():
             return False
@@ -109,7 +113,7 @@ class _PlainSolver:
         support.add(np.flatnonzero(coef))
         sub = support.subproblem()
         l1 = np.broadcast_to(to_numpy(regularizer.l1), coef.shape)[support.index].astype(np.float64)
-        sub = sub._replace(l1=l1, ridge=sub.ridge * self.lam, max_iter=MAX_ITER)
+        sub = sub._replace(l1=l1, ridge=sub.ridge * self.lam, max_iter=DEFAULT_MAX_ITER)
         answer = support.engine.solve(sub, regularizer.penalty, np.ones(1), coef[None, support.index])
         return answer.solutions()[0].status == stopping.DIVERGED
 

@@ -19,7 +19,10 @@ WeightedLasso = Callable[[Array, Array, float], Solution]  # from each coefficie
 def reweight(
     solve: WeightedLasso, penalty: Penalty, l1: Array, coef: Array, tol: float, groups: Groups | None
 ) -> Solution:
-    """It is judged on stage two's KKT residual, which is at most the Lasso's plus the largest change of a slope."""
+    """Return I-LAMM's solution.
+
+    It is judged on stage two's KKT residual, which is at most the Lasso's plus the largest change of a slope.
+    """
     size_of: Callable[[Array], Array] = np.abs if groups is None else groups.norms
     steps = 0
     slopes = penalty.slope_at(size_of(coef), l1)
@@ -39,7 +42,7 @@ def reweight(
 
 
 def reweight_on(engine: Engine, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array) -> Answer:
-    """`reweight` at each lam of a subproblem, answered as `Engine.solve` would."""
+    """Return `reweight` at each lam of a subproblem, answered as `Engine.solve` would."""
     answers = [_reweight_one(engine, sub, penalty, lam, start) for lam, start in zip(lams, starts, strict=True)]
     return Answer(*(np.concatenate(parts) for parts in zip(*answers, strict=True)))
 

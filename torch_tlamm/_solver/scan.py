@@ -26,7 +26,7 @@ def scan(problems: Sequence[Problem]) -> list[Scan]:
 
 
 def scan_matrix(matrix: Matrix, mass: Array, residual: Array) -> list[Scan]:
-    """For (folds, n) masses that each sum to 1, and residuals that each sum to 0."""
+    """Return each fold's scan, for (folds, n) masses that each sum to 1, and residuals that each sum to 0."""
     table = np.empty((3, len(mass), matrix.width))
 
     def keep(block: slice, sums: Array) -> None:

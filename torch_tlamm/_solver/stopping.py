@@ -29,13 +29,13 @@ _LONGEST_REACH = 4.0  # beyond it a quadratic says little about the likelihood
 
 @formula
 def deviance_left(loss: Number, saturated: Number, null: Number) -> Number:
-    """As a share of the null model's."""
+    """Return the deviance that is left, as a share of the null model's."""
     return (loss - saturated) / (null - saturated)
 
 
 @formula
 def count_strikes(strikes: Number, any_free: Number, reach: Number, standard_kkt: Number, eps: float) -> Number:
-    """For how many steps in a row the gradient has vanished while Newton steps keep moving."""
+    """Return for how many steps in a row the gradient has vanished while Newton steps keep moving."""
     vanished = standard_kkt < max(_VANISHED, _NOISE * eps)
     moving = (reach > ON_THE_MOVE) & (reach < math.inf)
     return (strikes + 1) * (any_free & vanished & moving)
@@ -43,7 +43,7 @@ def count_strikes(strikes: Number, any_free: Number, reach: Number, standard_kkt
 
 @formula
 def has_lost_curvature(curvature: Number, variance: Number) -> Number:
-    """Whether a free coefficient is already so far out that the loss no longer feels it, and no step shows that."""
+    """Return whether a free coefficient is so far out that the loss no longer feels it, and no step shows that."""
     return curvature < 10 * NO_CURVATURE * variance
 
 
@@ -76,5 +76,8 @@ def verdict(
 
 @formula
 def trusted_reach(farthest: Number) -> Number:
-    """How far a Newton step may reach. It grows with the log-hazards, so that a divergence shows in few steps."""
+    """Return how far a Newton step may reach.
+
+    It grows with the log-hazards, so that a divergence shows in few steps.
+    """
     return _LONGEST_REACH + farthest / 2

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cox.outcome import Outcome, units_of
+from .._cox.outcome import Outcome
+from .._cox.units import units_of
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array, number
 from .._inputs.coding import FILE_RULES, Coded, apply_coding, feature_names, learn_coding, names_and_sources
@@ -65,7 +66,7 @@ class Cohort:
         return cls(X, [], outcome, None, none, [], spec, [], understood, none.astype(bool), None, None, len(outcome))
 
     def recipe(self, support: Array) -> dict[str, Any]:
-        """What is needed to read a new table: plain values, stored with the model."""
+        """Return what is needed to read a new table: plain values, stored with the model."""
         used = {self.names[j] for j in support}
         roles = {role: getattr(self.spec, role) for role in ("id", "strata", "offset")}
         return {
@@ -91,14 +92,17 @@ class NewRows:
 
 
 def read_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
-    """In today's format. Format 1 did not keep the outcome's columns, and format 2 had no competing events."""
+    """Return the recipe in today's format.
+
+    Format 1 did not keep the outcome's columns, and format 2 had no competing events.
+    """
     if recipe["version"] > RECIPE_VERSION:
         raise ValueError("This model's table coding is from a newer release. Upgrade torch_tlamm.")
     return {"outcome": {}, "covariates": [], **recipe}
 
 
 def read_cohort(spec: TableSpec) -> Cohort:
-    """For a fit. It chooses the features, and learns their coding."""
+    """Return the cohort for a fit. It chooses the features, and learns their coding."""
     samples, given = _read_with_outcome(spec, [])
     own = spec.renamed(samples.renamed)
     roles = given.used | {j for name in columns_that_choose(spec) for j in _if_constant(samples.table, name)}
@@ -124,7 +128,7 @@ def read_cohort(spec: TableSpec) -> Cohort:
 
 
 def read_cohort_for(recipe: dict[str, Any], spec: TableSpec) -> Cohort:
-    """For scoring a fitted model. The features are the model's, coded as they were for it."""
+    """Return the cohort for scoring a fitted model. The features are the model's, coded as they were for it."""
     samples, given = _read_with_outcome(spec, [each["column"] for each in recipe["columns"]])
     own = spec.renamed(samples.renamed)
     coding, columns = find_model_columns(samples.table, recipe, own)
@@ -176,7 +180,7 @@ def _if_constant(table: Table, name: str) -> list[int]:
 
 
 def _rows_to_use(samples: Samples, given: OutcomeColumns, features: list[int], spec: TableSpec) -> _Rows:
-    """Those that are complete, and repeat no patient."""
+    """Return the rows that are complete, and repeat no patient."""
     table = samples.table
     doubts.warn_of_sentinels(table, [j for j in features if not table.word_counts[j]])
     rows = np.arange(len(table))
@@ -235,7 +239,10 @@ def _cohort(X: Array | Genotypes, coding: list[Coded], rows: _Rows, samples: Sam
 
 
 def read_new_rows(spec: TableSpec, recipe: dict[str, Any], given: str | None = None) -> NewRows:
-    """Only the columns that the model uses must be there, and the one of `given` times."""
+    """Return new rows to predict for.
+
+    Only the columns that the model uses must be there, and the one of `given` times.
+    """
     coding = recipe["columns"]
     roles = {role: recipe[role] for role in ("strata", "offset") if recipe[role]} | ({"given": given} if given else {})
     wanted = [each["column"] for each in coding] + list(roles.values())

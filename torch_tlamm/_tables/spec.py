@@ -75,7 +75,7 @@ class TableSpec:
         return dict(each.split("=", 1) for each in self.reference)
 
     def renamed(self, names: dict[str, str]) -> "TableSpec":
-        """With new names for some clinical columns."""
+        """Return the spec with new names for some clinical columns."""
         changes: dict[str, Any] = {role: names.get(name, name) for role, name in self.roles.items()}
         for field in ("time", "unpenalised", "covariates", "categorical"):
             changes[field] = tuple(names.get(name, name) for name in getattr(self, field))

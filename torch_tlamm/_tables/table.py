@@ -79,7 +79,10 @@ class Table:
         return self.source
 
     def values_of(self, columns: Sequence[str]) -> Array:
-        """With `labels_of` and `declared_levels`, this makes a table a source for the coder."""
+        """Return some columns' values.
+
+        With `labels_of` and `declared_levels`, this makes a table a source for the coder.
+        """
         index = [self._first(name) for name in columns]
         if index and (np.diff(index) == 1).all():  # a slice is copied several times as fast
             return self.numbers[:, index[0] : index[-1] + 1].copy()
@@ -92,7 +95,7 @@ class Table:
         return []
 
     def level_keys(self, column: int) -> list[str | None]:
-        """Labels as they are matched: "2.0" is "2", and "Male " is "male"."""
+        """Return labels as they are matched: "2.0" is "2", and "Male " is "male"."""
         return [None if label is None else spelled(label, FILE_RULES) for label in self._labels_or_numbers(column)]
 
     def _labels_or_numbers(self, column: int) -> list[str | float | None]:
@@ -103,7 +106,7 @@ class Table:
         return (self._lookup[0].get(name) or self.matches(name))[0]
 
     def labels(self, column: int) -> list[str | None]:
-        """A column as text, with None where it is missing."""
+        """Return a column as text, with None where it is missing."""
         labels = [None if value != value else label_text(value) for value in self.numbers[:, column].tolist()]
         cells = self.text_columns == column
         for row, text in zip(self.text_rows[cells].tolist(), self.texts[cells].tolist(), strict=True):
@@ -111,13 +114,13 @@ class Table:
         return labels
 
     def first_word(self, column: int) -> str:
-        """The first cell that is not a number, as a message names it."""
+        """Return the first cell that is not a number, as a message names it."""
         cells = np.flatnonzero((self.text_columns == column) & np.isnan(self.numbers[self.text_rows, column]))
         cell = cells[self.text_rows[cells].argmin()]
         return f"{self.texts[cell]!r} (row {self.lines[self.text_rows[cell]]})"
 
     def take(self, rows: Array) -> "Table":
-        """Some rows, which may repeat."""
+        """Return some rows, which may repeat."""
         if np.array_equal(rows, np.arange(len(self))):
             return self
         order = rows.argsort(kind="stable")
@@ -136,7 +139,7 @@ class Table:
         )
 
     def columns(self, columns: list[int]) -> "Table":
-        """Some columns, each once."""
+        """Return some columns, each once."""
         place = np.full(len(self.names), -1)
         place[columns] = np.arange(len(columns))
         cells = place[self.text_columns] >= 0
@@ -145,7 +148,7 @@ class Table:
         return replace(self, names=names, numbers=self.numbers[:, columns], texts=self.texts[cells], **texts)
 
     def beside(self, other: "Table", columns: list[int]) -> "Table":
-        """With some columns of a table that has the same rows."""
+        """Return the table with some columns of a table that has the same rows."""
         other = other.columns(columns)
         return replace(
             self,
@@ -159,7 +162,7 @@ class Table:
         )
 
     def transposed(self) -> "Table":
-        """The first column becomes the names, and the names an unnamed first column."""
+        """Return the turned table. The first column becomes the names, and the names an unnamed first column."""
         samples = len(self.names) - 1
         cells = self.text_columns > 0
         numbers = np.concatenate([np.full((1, samples), np.nan), self.numbers[:, 1:]]).T
@@ -178,7 +181,7 @@ class Table:
 def assemble(
     path: Path, names: list[str], numbers: Array, found: list[tuple[Array, Array, Array]], lines: Array
 ) -> Table:
-    """`found` holds the rows, columns and content of text cells."""
+    """Return the table. `found` holds the rows, columns and content of text cells."""
     if not len(numbers):
         raise ValueError(f"{path} has no rows of data.")
     names = ["" if _INDEX_NAME.fullmatch(name) else name for name in map(tidy, names)]

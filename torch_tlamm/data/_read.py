@@ -13,7 +13,7 @@ from .._cox.outcome import Outcome
 from .._genotypes.genotypes import Genotypes
 from .._inputs.checks import Array
 from .._inputs.coding import Coded, feature_names
-from .._warnings import warn
+from .._warnings import reworded, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,8 +61,7 @@ def read(table: str | os.PathLike[str], time: str | Sequence[str], event: str, *
         What was understood prints as sentences, and has the `offset`, `penalty_factor` and `groups` to pass to a fit.
 
     Raises:
-        ValueError: if the file cannot be read, or its meaning is in doubt. The message names a flag, such as
-            --event-value, which is the keyword `event_value` here.
+        ValueError: if the file cannot be read, or its meaning is in doubt.
 
     Examples:
         >>> _ = open("small.csv", "w").write("days,status,stage\\n30,Dead,I\\n45,Alive,II\\n70,Dead,II\\n90,Alive,I")
@@ -73,13 +72,15 @@ def read(table: str | os.PathLike[str], time: str | Sequence[str], event: str, *
         Median follow-up is 90 by reverse Kaplan-Meier, and the longest 90.
     """
     from .._tables.cohort import read_cohort
+    from .._tables.keywords import in_keywords
     from .._tables.spec import TableSpec
 
     given = {
         name: np.asarray(value).tolist() if hasattr(value, "tolist") else value for name, value in settings.items()
     }
-    cohort = read_cohort(TableSpec.from_settings({"table": table, "time": time, "event": event, **given}))
-    notes = cohort.notes + cohort.understood
+    with reworded(in_keywords):
+        cohort = read_cohort(TableSpec.from_settings({"table": table, "time": time, "event": event, **given}))
+    notes = [in_keywords(note) for note in cohort.notes + cohort.understood]
     needed = {"offset": cohort.offset, "groups": cohort.patients}
     needed["penalty_factor"] = None if cohort.penalty_factor.all() else cohort.penalty_factor
     if passed := [f"{name}=understood.{name}" for name, values in needed.items() if values is not None]:
@@ -89,7 +90,10 @@ def read(table: str | os.PathLike[str], time: str | Sequence[str], event: str, *
 
 
 def _as_frame(values: Array, names: list[str], coding: list[Coded], ids: list[str] | None) -> pd.DataFrame:
-    """Each factor's dummies become one categorical again, so that a model matches another cohort's levels by name."""
+    """Return the frame.
+
+    Each factor's dummies become one categorical again, so that a model matches another cohort's levels by name.
+    """
     import pandas as pd
 
     frame = pd.DataFrame(values, ids, names, copy=False)

@@ -8,12 +8,14 @@ import numpy as np
 
 from .._cox.competing import NO_VARYING_COVARIATES
 from .._cox.landmarks import at_risk, checked_landmarks
-from .._cox.outcome import Outcome, arguments_of, in_order_of, mass_of, require_outcome, stacked
+from .._cox.outcome import Outcome, arguments_of, in_order_of, mass_of, stacked
+from .._cox.outcome_arguments import require_outcome
 from .._inputs.checks import Array, finite_vector, listing, number, to_numpy
 from .._inputs.coding import Coded, names_and_sources
-from .._inputs.features import as_values, compressed_columns, frame_names, is_frame, is_sparse, select_rows
+from .._inputs.features import as_values, compressed_columns, frame_names, is_frame, is_sparse
 from .._inputs.frames import code_frame, coded_features
 from .._inputs.labels import index_of
+from .._inputs.rows import select_rows
 from .._inputs.types import Features, Values
 
 if TYPE_CHECKING:

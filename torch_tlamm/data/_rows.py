@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, require_outcome, subject_labels_of, units_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, subject_labels_of
+from .._cox.outcome_arguments import require_outcome
+from .._cox.units import units_of
 from .._cox.visits import doubt_units, rows_between
 from .._inputs.checks import Array, finite_vector, label_codes, listing, refuse_rows, to_numpy, to_tensor
 from .._inputs.labels import aligned, index_of

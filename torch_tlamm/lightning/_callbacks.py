@@ -169,7 +169,10 @@ class ConvergenceStop(Watcher):
 
 
 def reads_this_step(trainer: Any) -> bool:
-    """Whether a logger or callback may look at what is logged now. Logging takes a fifth of a small network's step."""
+    """Return whether a logger or callback may look at what is logged now.
+
+    Logging takes a fifth of a small network's step.
+    """
     every = trainer.log_every_n_steps if trainer.loggers else 0
     if trainer.global_step == trainer.max_steps or trainer.should_stop or (every and trainer.global_step % every == 0):
         return True

@@ -31,7 +31,7 @@ def write(parts: Parts, stage: int, encoder_layout: dict[str, list[str]] | None)
 
 
 def read(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Our part, in today's format. Before format 3, curves were never calibrated, and they stay as they were."""
+    """Return our part, in today's format. Before format 3, curves were never calibrated, and they stay as they were."""
     stored = checkpoint.get(KEY, {"version": 1, "baseline": None})
     if stored["version"] > FORMAT_VERSION:
         raise ValueError("This checkpoint is from a newer release. Upgrade torch_tlamm.")
@@ -46,11 +46,14 @@ def restore(stored: dict[str, Any], parts: Parts) -> None:
     parts.memory.input_names = stored["input_names"]
     parts.memory.input_layers = stored["input_layers"]
     parts.memory.stage = stored["stage"]
-    parts.memory.chosen = dict(stored["chosen"]) if parts.module.hparams["lam"] is None else {}
+    parts.memory.chosen = dict(stored["chosen"]) if parts.settings.lam is None else {}
 
 
 def _from_version_one(stored: dict[str, Any], checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Then lam was always given, and the encoder's optimizer held what was not frozen at the start."""
+    """Return our part in format 2.
+
+    Then lam was always given, and the encoder's optimizer held what was not frozen at the start.
+    """
     optimizers = checkpoint.get("optimizer_states")
     stage = optimizers[0]["param_groups"][0]["progress"]["stage"] if optimizers else 2
     return {**stored, "has_offset": False, "stage": stage, "chosen": {}, "encoder_layout": None}

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of, require_outcome, units_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, in_order_of
+from .._cox.outcome_arguments import require_outcome
+from .._cox.units import units_of
 from .._deep.batches import as_tensors, by_names, map_inputs, read_batch, tensors_in
 from .._devices import move
 from .._inputs.checks import Array, count, joined_ranges, number, to_numpy, to_tensor
 from .._inputs.features import frame_names, is_frame, is_sparse
 from .._inputs.labels import index_of
 from .._inputs.types import Inputs, Keywords, Values
+from .._warnings import reworded
 from ..data import simulate as simulate_cohort
 from ._namespaces import LightningDataModule
 
@@ -103,7 +106,7 @@ class SurvivalDataModule(LightningDataModule):
         return self._loader(self._test)
 
     def predict_dataloader(self) -> Any:
-        """The test data if there is any, else all of X: in the given row order, and whole on every rank."""
+        """Return the test data if there is any, else all of X: in the given row order, and whole on every rank."""
         part = self._test or self._all
         return _Loader(lambda _: part.in_order(self.batch_size), -(-part.size // (self.batch_size or part.size)))
 
@@ -168,7 +171,7 @@ class _Loader:
         return self.batches(self.shuffle)
 
     def whole(self) -> _Loader:
-        """This rank's subjects in an order that never changes."""
+        """Return this rank's subjects in an order that never changes."""
         return _Loader(self.batches, self.length)
 
 
@@ -193,7 +196,10 @@ class _Part:
 
     @classmethod
     def of(cls, data: Any, names: list[str] | None = None) -> _Part:
-        """From `(X, outcome)`, `(X, outcome, mask)` or a dict batch. A frame's columns are matched with the names."""
+        """Return the data from `(X, outcome)`, `(X, outcome, mask)` or a dict batch.
+
+        A frame's columns are matched with the names.
+        """
         batch = read_batch(data)
         return cls(by_names(batch.x, names), batch.outcome, batch.mask, batch.offset, batch.covariates)
 
@@ -252,14 +258,16 @@ class _Part:
 
 
 def _read(settings: dict[str, Any], training: Cohort | None = None) -> Cohort:
-    """A held-out table is coded as the training one was."""
+    """Return the cohort. A held-out table is coded as the training one was."""
     from .._tables.cohort import read_cohort, read_cohort_for
+    from .._tables.keywords import in_keywords
     from .._tables.spec import TableSpec
 
-    spec = TableSpec.from_settings(settings)
-    if training is not None:
-        return read_cohort_for(training.recipe(np.arange(len(training.names))), spec)
-    cohort = read_cohort(spec)
+    with reworded(in_keywords):
+        spec = TableSpec.from_settings(settings)
+        if training is not None:
+            return read_cohort_for(training.recipe(np.arange(len(training.names))), spec)
+        cohort = read_cohort(spec)
     if not isinstance(cohort.X, np.ndarray):
         raise ValueError("SurvivalDataModule holds its inputs in memory. For PLINK files, use torch-tlamm fit.")
     if not cohort.penalty_factor.all():

@@ -25,7 +25,7 @@ class EncoderOptimizer:
         self._adopt(layout["thawed"] if layout else [])
 
     def for_lightning(self) -> list[Any]:
-        """The schedulers, without the keys that it ignores under manual optimisation."""
+        """Return the schedulers, without the keys that it ignores under manual optimisation."""
         return [{key: each[key] for key in ("scheduler", "name") if key in each} for each in self.schedules]
 
     def adopt_thawed(self) -> None:

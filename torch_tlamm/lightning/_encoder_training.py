@@ -16,6 +16,7 @@ from .._penalty.choose import make_penalty
 from ._callbacks import reads_this_step
 from ._encoder_optimizer import EncoderOptimizer
 from ._head_fitting import Head, HeadFitting
+from ._settings import settings_of
 
 _TOO_FEW = 4  # rows at risk; standardised, so few leave the encoder little or no gradient
 _REMEMBERED = 63  # batches, for one of so few
@@ -49,7 +50,7 @@ class EncoderTraining:
         self._has_gradient = False  # of earlier batches, which wait for their step
 
     def begin(self, batch: Any, batch_idx: int) -> Tensor:
-        """The batch's loss, to which a subclass may add before `end`."""
+        """Return the batch's loss, to which a subclass may add before `end`."""
         if self.head.state in (Head.UNFITTED, Head.STEPPING):  # in the second, the encoder has just thawed
             self.head.refit()
         if not self._has_gradient:
@@ -58,7 +59,7 @@ class EncoderTraining:
             self._has_gradient = True
         n_batches = self.trainer.num_training_batches
         is_last = self.trainer.is_last_batch or batch_idx + 1 == n_batches
-        if self.module.hparams["exact_gradient"]:
+        if settings_of(self.module).exact_gradient:
             loss = self._backward_over_cohort() if is_last else None
             weight = 1 / n_batches if n_batches < float("inf") else 1.0
             self.open = _Open(loss, is_last, is_last, weight, self.trainer.global_step, awaits_backward=False)
@@ -113,14 +114,16 @@ class EncoderTraining:
     def _step(self) -> None:
         if self.head.parts.is_distributed:  # not through DDP's reducer, which expects one backward over all parameters
             average_gradients(parameters_of(self.made.optimizer))
-        self.module.optimizers()[1].step()
+        wrappers = self.module.optimizers()
+        assert isinstance(wrappers, list)  # the head's, then the encoder's
+        wrappers[1].step()
 
     def _after_step(self, batch: _Open) -> None:
         made = self.made
         step = self.trainer.global_step
         self._has_gradient = False
         self.module.head.weight.grad = None  # an added loss may have left one
-        if self.module.hparams["input_lam"]:
+        if settings_of(self.module).input_lam:
             self._penalise_inputs()
         self.head.state = Head.STALE
         self.head.parts.memory.has_learned = True
@@ -131,7 +134,7 @@ class EncoderTraining:
             made.step_schedulers("step", step, self.trainer.callback_metrics)
         if batch.is_last:
             made.step_schedulers("epoch", self.module.current_epoch + 1)
-        every = self.module.hparams["refit_every"]
+        every = settings_of(self.module).refit_every
         if batch.is_last or (every and step % every == 0):
             self.head.refit()
 
@@ -144,18 +147,18 @@ class EncoderTraining:
         def loss_of(batches: list[Encoded]) -> Tensor:
             return self._loss(*join_patients(batches, parts.is_distributed), 1)
 
-        return backward_in_chunks(self.module.encoder, encode, loss_of, self._scaled)
+        return backward_in_chunks(parts.encoder, encode, loss_of, self._scaled)
 
     def _loss(self, features: Tensor, rows: Rows, n_batches: int) -> Tensor:
-        """Of so many batches' rows, of which one learns."""
+        """Return the loss of so many batches' rows, of which one learns."""
         module = self.module
         self._noise = gradient_noise(rows.outcome, n_batches) / self.accumulate**0.5
-        if module.hparams["size"] is not None:
+        if settings_of(module).size is not None:
             return dense_loss(
-                features, rows, module.head, module.probe, module.hparams["n_covariates"], module.hparams["ties"]
+                features, rows, module.head, module.probe, settings_of(module).n_covariates, settings_of(module).ties
             )
         return encoder_loss(
-            features, rows, module.head, module.probe, module.hparams["probe_weight"], module.hparams["ties"]
+            features, rows, module.head, module.probe, settings_of(module).probe_weight, settings_of(module).ties
         )
 
     def _scaled(self, loss: Tensor) -> Tensor:
@@ -165,10 +168,10 @@ class EncoderTraining:
     def _penalise_inputs(self) -> None:
         """Inputs that act only together show no gradient at first, so the penalty waits for them to be found."""
         module = self.module
-        settings = module.hparams
-        penalty = make_penalty(settings["penalty"] if self.head.optimizer.stage == 2 else "lasso", settings["gamma"])
-        ramp = min((module.current_epoch + 1) / (settings["warmup_epochs"] + 1), 1.0)
-        lam = ramp * settings["input_lam"]
+        settings = settings_of(module)
+        penalty = make_penalty(settings.penalty if self.head.optimizer.stage == 2 else "lasso", settings.gamma)
+        ramp = min((module.current_epoch + 1) / (settings.warmup_epochs + 1), 1.0)
+        lam = ramp * (settings.input_lam or 0.0)
         for layer, own in self.head.input_penalties():
             own.apply_to(layer, self.made.optimizer, penalty, lam, self._noise)
 

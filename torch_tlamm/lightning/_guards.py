@@ -63,7 +63,10 @@ def refuse_padding(loaders: Any) -> None:
 
 
 def rows_before_padding(loader: Any, rows: int) -> int | None:
-    """How many of this rank's rows are its own, or None for all. A `DistributedSampler` puts the repeats last."""
+    """Return how many of this rank's rows are its own, or None for all.
+
+    A `DistributedSampler` puts the repeats last.
+    """
     if not _pads(loader):
         return None
     sampler = loader.sampler

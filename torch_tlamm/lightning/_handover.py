@@ -18,7 +18,7 @@ class Handover:
         self.file = Path(tempfile.gettempdir(), f"torch_tlamm-{uuid.uuid4().hex}.pt")
 
     def is_due(self, trainer: Any) -> bool:
-        """Whether this is the worker that is to `send`."""
+        """Return whether this is the worker that is to `send`."""
         is_spawned = type(trainer.strategy.launcher).__name__ == "_MultiProcessingLauncher"
         return is_spawned and trainer.is_global_zero
 
@@ -28,7 +28,7 @@ class Handover:
             torch.save(state, stream)
 
     def receive(self) -> dict[str, Any] | None:
-        """What was sent, once."""
+        """Return what was sent, once."""
         if not self.file.is_file():
             return None
         state = torch.load(self.file, map_location="cpu", weights_only=True)

@@ -4,10 +4,10 @@ import copy
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from enum import Enum, auto
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._deep.calibration import warn_if_no_better
 from .._deep.cohort import FeatureCohort
@@ -22,6 +22,7 @@ from .._warnings import warn
 from ._held_out import Scored
 from ._parts import Parts
 from ._passes import Passes
+from ._settings import settings_of
 
 
 class Head(Enum):
@@ -64,7 +65,7 @@ class HeadFitting:
         self._input_penalties: dict[str, InputPenalty] = {}  # by layer, once they have measured its inputs
 
     def step(self) -> Tensor:
-        """One LAMM step on fixed features. It goes through Lightning's wrapper, which counts it."""
+        """Take one LAMM step on fixed features. It goes through Lightning's wrapper, which counts it."""
         if self.state is not Head.STEPPING:
             self._fix_features()
         assert self._cohort is not None
@@ -88,7 +89,7 @@ class HeadFitting:
             solver = HeadImitator(cohort, self.parts.head_settings(), self._size, self.module.probe)
         else:
             solver = HeadSolver(cohort, self.run.settings_of_head, self.run.settings["tol"])
-            if self.module.hparams["lam"] is None:
+            if settings_of(self.module).lam is None:
                 self._choose(cohort, lam=solver.lam_for_moving_features)
         self._cohort = None
         self._solve(solver)
@@ -142,7 +143,7 @@ class HeadFitting:
 
     @contextmanager
     def for_checkpoint(self, weights: dict[str, Tensor]) -> Iterator[None]:
-        """Meanwhile all is fitted to a checkpoint's weights, which take the head. Training then goes on unchanged."""
+        """Fit all to a checkpoint's weights meanwhile, which take the head. Training then goes on unchanged."""
         with holding(self.module, weights), self._aside() if self._is_behind() else ExitStack():
             self.catch_up()
             self.calibrate()
@@ -173,18 +174,18 @@ class HeadFitting:
                 module.input_scaling.fit(map(self.parts.read, self.passes.training()), self.parts.is_distributed)
             if module.linear_start is not None:
                 batches = map(self.parts.read, self.passes.training())
-                module.linear_start.fit(batches, self.parts.is_distributed, module.hparams["ties"])
+                module.linear_start.fit(batches, self.parts.is_distributed, settings_of(module).ties)
 
     def input_penalties(self) -> list[tuple[Any, InputPenalty]]:
         """Return each layer that reads inputs, with its penalty."""
         if not self._input_penalties:  # the run was resumed
             self._measured_cohort()
-        return [(self.module.encoder.get_submodule(name), each) for name, each in self._input_penalties.items()]
+        return [(self.parts.encoder.get_submodule(name), each) for name, each in self._input_penalties.items()]
 
     def _measured_cohort(self) -> FeatureCohort:
         """Return the training features. On the way, the input penalties measure their layers' inputs."""
         with ExitStack() as stack:
-            if self.module.hparams["input_lam"]:
+            if settings_of(self.module).input_lam:
                 self._input_penalties = self._input_penalties or self._find_input_layers()
                 for layer, penalty in self.input_penalties():
                     stack.enter_context(penalty.measuring(layer, self.parts.is_distributed))
@@ -193,14 +194,15 @@ class HeadFitting:
     def _find_input_layers(self) -> dict[str, InputPenalty]:
         module = self.module
         with evaluating(module):
-            names = input_layers(module.encoder, lambda: self.parts.encoded(next(self.passes.training())))
+            names = input_layers(self.parts.encoder, lambda: self.parts.encoded(next(self.passes.training())))
         self.parts.memory.input_layers = names
-        others = {name: InputPenalty(module.encoder.get_submodule(name).in_features) for name in names[1:]}
+        layers = {name: cast(nn.Linear, self.parts.encoder.get_submodule(name)) for name in names[1:]}
+        others = {name: InputPenalty(layer.in_features) for name, layer in layers.items()}
         return {names[0]: module.input_penalty} | {name: each.to(module.device) for name, each in others.items()}
 
     @property
     def _size(self) -> Size | None:
-        return self.module.hparams["size"]
+        return settings_of(self.module).size
 
     @property
     def _lacks_lam(self) -> bool:
@@ -230,8 +232,8 @@ class HeadFitting:
             self._choose(self._cohort, lam=model.lam, gamma=model.gamma)
 
     def _solve(self, solver: HeadSolver | HeadImitator) -> None:
-        settings = self.module.hparams
-        solver.refit(self.optimizer, settings["head_steps"], self.module.current_epoch < settings["warmup_epochs"])
+        settings = settings_of(self.module)
+        solver.refit(self.optimizer, settings.head_steps, self.module.current_epoch < settings.warmup_epochs)
         self.state = Head.FITTED
         self._take_note(solver.cohort)
 

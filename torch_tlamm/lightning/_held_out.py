@@ -10,7 +10,8 @@ import torch
 
 from .._cox.loss import CoxPartialLikelihood
 from .._cox.memory import Encoded
-from .._cox.outcome import Outcome, concatenate
+from .._cox.outcome import Outcome
+from .._cox.outcome_edits import concatenate
 from .._deep.cohort import all_features, joined
 from .._deep.patients import join_patients
 from .._inputs.checks import Array, to_numpy, to_tensor
@@ -29,7 +30,7 @@ class Scored(NamedTuple):
 
     @classmethod
     def of(cls, batches: list[Encoded], distributed: bool) -> "Scored":
-        """The batches' features are the network's and the linear scores."""
+        """Return the rows of some batches. The batches' features are the network's and the linear scores."""
         parts, rows = join_patients(batches, distributed)
         network, linear = to_numpy(all_features(parts, rows)).astype(np.float64).T
         return cls(rows.outcome, network, linear, np.zeros(len(network)) if rows.offset is None else rows.offset)
@@ -46,7 +47,10 @@ class HeldOut:
         self.batches[loader].append(batch)
 
     def sets(self, loaders: Any, distributed: bool) -> Iterator[tuple[int, str, Scored]]:
-        """Each loader's number, the ending that Lightning gives its metrics, and its rows. They are then forgotten."""
+        """Yield each loader's number, the ending that Lightning gives its metrics, and its rows.
+
+        They are then forgotten.
+        """
         loaders = _guards.loaders_in(loaders)
         for index in sorted(self.batches):
             batches = self.batches.pop(index)

@@ -14,6 +14,7 @@ from .._penalty.choose import make_penalty
 from .._warnings import ConvergenceWarning, warn
 from ._callbacks import Watcher
 from ._module import CoxModule
+from ._settings import settings_of
 
 _LOWEST_SHARE = 1e-3  # of the first lam
 _SAME_SCORE = 1e-4  # a relative difference. SCAD and MCP give one fit over a range of lams
@@ -197,7 +198,7 @@ class LamSearch(Watcher):
 def _refuse_what_cannot_be_searched(trainer: Any, module: Any, run: Run) -> None:
     if not trainer.enable_validation:
         raise ValueError("LamSearch scores each fit on validation data. Give the Trainer a validation loader.")
-    if isinstance(module, CoxModule) and (module.hparams["size"] is not None or len(trainer.optimizers) > 1):
+    if isinstance(module, CoxModule) and (settings_of(module).size is not None or len(trainer.optimizers) > 1):
         raise ValueError(
             "LamSearch compares fits on fixed features, at a lam. Leave out size and the encoder, or leave out "
             "LamSearch: for an encoder that learns, size='auto' needs no lam."

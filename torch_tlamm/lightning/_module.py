@@ -28,6 +28,7 @@ from .._deep.passes import CohortPass
 from .._deep.randomness import random_state, set_random_state
 from .._deep.refit import HeadImitator, HeadSolver
 from .._deep.scaling import InputScaling
+from .._defaults import DEFAULT_L1_RATIO, DEFAULT_PENALTY, DEFAULT_TIES, DEFAULT_TOL
 from .._devices import has_float64
 from .._inputs.checks import choice, count, number, to_numpy
 from .._inputs.types import Forwarded, Keywords, Loader, PenaltyName, Ties, Values
@@ -48,6 +49,7 @@ from ._namespaces import trainer_of
 from ._network import CoxNetwork
 from ._parts import HEAD_KEYS, Memory
 from ._passes import Passes
+from ._settings import settings_of
 
 
 @dataclass
@@ -145,17 +147,17 @@ class CoxModule(CoxNetwork):
         self,
         in_features: int | None = None,
         lam: float | None = None,
-        penalty: PenaltyName = "mcp",
+        penalty: PenaltyName = DEFAULT_PENALTY,
         gamma: float | None = None,
         *,
         encoder: nn.Module | None = None,
         size: Size | None = None,
         scale_inputs: bool = False,
         history_size: int = 0,
-        l1_ratio: float = 1.0,
+        l1_ratio: float = DEFAULT_L1_RATIO,
         penalty_factor: list[float] | Values | None = None,
-        tol: float = 1e-5,
-        ties: Ties = "efron",
+        tol: float = DEFAULT_TOL,
+        ties: Ties = DEFAULT_TIES,
         standardize: bool = True,
         lr: float = 1e-3,
         weight_decay: float = 0.01,
@@ -208,8 +210,8 @@ class CoxModule(CoxNetwork):
         self.input_scaling = InputScaling(_input_width(encoder)) if scale_inputs else None
         self._make_encoder_optimizer = encoder_optimizer
         self._cohort_loader = cohort_loader
-        self._baseline = BaselineKeeper(self.hparams["ties"])
-        self._held_out = HeldOut(self.hparams["ties"])
+        self._baseline = BaselineKeeper(settings_of(self).ties)
+        self._held_out = HeldOut(settings_of(self).ties)
         self._memory = Memory()
         self._resumed: dict[str, Any] = {}  # what a checkpoint leaves for the start of training
         self._reopen_pass: Callable[[], CohortPass] | None = None  # over the last training set
@@ -218,7 +220,7 @@ class CoxModule(CoxNetwork):
         if input_lam is not None:
             self.input_penalty = InputPenalty(first_linear(encoder).in_features)
         if in_features is not None:
-            self._build(self.hparams["in_features"])
+            self._build(settings_of(self).in_features)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -238,7 +240,9 @@ class CoxModule(CoxNetwork):
         return self._parts.head_settings()["lam"]
 
     def to_model(self, loader: Loader | None = None) -> CoxModel:
-        """The head as a `CoxModel` on `features`, for summaries, plots and saving. The head is solved to the end.
+        """Return the head as a `CoxModel` on `features`, for summaries, plots and saving.
+
+        The head is solved to the end.
 
         Its curves are calibrated as the module's are. With `linear_start`, the linear score is its offset.
 
@@ -247,14 +251,15 @@ class CoxModule(CoxNetwork):
         """
         parts = self._parts
         reopen = self._reopen_pass if loader is None else partial(CohortPass, loader)
-        size = self.hparams["size"]
+        size = settings_of(self).size
         if (self.chosen_lam is None and size is None) or reopen is None:
             raise ValueError("to_model needs a trained module, and after load_from_checkpoint its training loader.")
         cohort = parts.cohort(parts.batches_of(reopen()))
         if self.chosen_lam is None:
+            assert size is not None
             model = HeadImitator(cohort, parts.head_settings(), size, None).model()
         else:
-            model = HeadSolver(cohort, parts.head_settings(), self.hparams["tol"]).model(
+            model = HeadSolver(cohort, parts.head_settings(), settings_of(self).tol).model(
                 self.chosen_lam, self._memory.stage
             )
         baseline = self._baseline.baseline_for(self)
@@ -276,7 +281,10 @@ class CoxModule(CoxNetwork):
         return result
 
     def configure_callbacks(self) -> Any:
-        """Lightning is about to refuse accumulation under manual optimisation, which this module does itself."""
+        """Return no callbacks of its own.
+
+        Lightning is about to refuse accumulation under manual optimisation, which this module does itself.
+        """
         self._fit = _Fit(self._fit.made)
         if self._has_encoder_weights:
             self._fit.accumulate = self.trainer.accumulate_grad_batches
@@ -299,7 +307,7 @@ class CoxModule(CoxNetwork):
         named: dict[str, Tensor] = {
             name: param for name, param in self.named_parameters() if param is not self.head.weight
         }
-        adamw = partial(torch.optim.AdamW, lr=self.hparams["lr"], weight_decay=self.hparams["weight_decay"])
+        adamw = partial(torch.optim.AdamW, lr=settings_of(self).lr, weight_decay=settings_of(self).weight_decay)
         made = EncoderOptimizer(self._make_encoder_optimizer or adamw, named, self._resumed.get("encoder_layout"))
         self._fit.made = made
         return [head, made.optimizer], made.for_lightning()
@@ -364,7 +372,7 @@ class CoxModule(CoxNetwork):
             self._fit.head.catch_up()
 
     def on_train_epoch_end(self) -> None:
-        if self.hparams["lam"] is None and self.chosen_lam is not None:
+        if settings_of(self).lam is None and self.chosen_lam is not None:
             self.log("lam", self.chosen_lam)
         if self._fit.encoder is not None:
             self._fit.encoder.end_epoch()
@@ -388,8 +396,9 @@ class CoxModule(CoxNetwork):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Runs after the gradient scaler has unscaled."""
-        if self.hparams["clip_norm"] is not None and not isinstance(optimizer, HeadOptimizer):
-            nn.utils.clip_grad_norm_(parameters_of(optimizer), self.hparams["clip_norm"])
+        clip_norm = settings_of(self).clip_norm
+        if clip_norm is not None and not isinstance(optimizer, HeadOptimizer):
+            nn.utils.clip_grad_norm_(parameters_of(optimizer), clip_norm)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         head = self._fit.head
@@ -408,7 +417,9 @@ class CoxModule(CoxNetwork):
         *args: Forwarded,
         **kwargs: Forwarded,
     ) -> Self:
-        """As Lightning's. The baseline hazard is in float64, so a device that has none gets the module by the host.
+        """Load it as Lightning does.
+
+        The baseline hazard is in float64, so a device without that gets the module by the host.
 
         Args:
             checkpoint_path, map_location, args, kwargs: as in Lightning. An encoder goes among the keywords.
@@ -422,10 +433,10 @@ class CoxModule(CoxNetwork):
         stored = _checkpoints.read(checkpoint)
         if "probe" in checkpoint["state_dict"] and self.encoder is None:
             raise ValueError("This checkpoint has an encoder. Pass one of the same architecture as encoder=.")
-        if ("head.limits" in checkpoint["state_dict"]) != (self.hparams["size"] is not None):
+        if ("head.limits" in checkpoint["state_dict"]) != (settings_of(self).size is not None):
             raise ValueError("Only one of this module and the checkpoint's has a size. Give it to both, or to neither.")
         if not hasattr(self, "head"):
-            self._build(len(checkpoint["state_dict"]["head.weight"]) - self.hparams["n_covariates"])
+            self._build(len(checkpoint["state_dict"]["head.weight"]) - settings_of(self).n_covariates)
         _checkpoints.restore(stored, self._parts)
         self._resumed = {"awaits_weights": True}
         if (trainer := trainer_of(self)) is not None and trainer.state.fn == "fit":
@@ -441,7 +452,7 @@ class CoxModule(CoxNetwork):
     def _head_optimizer(self) -> HeadOptimizer:
         settings = self._parts.head_settings()
         settings["lam"] = settings["lam"] or 0.0  # until it is chosen
-        return HeadOptimizer([self.head.weight], history_size=self.hparams["history_size"], **settings)
+        return HeadOptimizer([self.head.weight], history_size=settings_of(self).history_size, **settings)
 
     def _stored(self) -> dict[str, Any]:
         head = self._fit.head
@@ -486,6 +497,6 @@ def _linear_start(encoder: nn.Module | None, settings: Mapping[str, Any]) -> Lin
 
 
 def _input_width(encoder: nn.Module | None) -> int:
-    """A guess, which the data corrects if it is wrong."""
+    """Return a guess, which the data corrects if it is wrong."""
     layers = () if encoder is None else encoder.modules()
     return next((layer.in_features for layer in layers if isinstance(layer, nn.Linear)), 0)

@@ -9,7 +9,7 @@ import pytorch_lightning as standalone
 
 
 def trainer_of(holder: Any) -> Any:
-    """The Trainer that a module or a data module is attached to, or None."""
+    """Return the Trainer that a module or a data module is attached to, or None."""
     try:
         return holder.trainer
     except (AttributeError, RuntimeError):

@@ -15,7 +15,7 @@ from .._deep.baseline_keeper import BaselineKeeper
 from .._deep.batches import Batch, append_covariates, as_tensors, by_names, offset_of, tensors_in
 from .._deep.encoders import as_batch, encode, parameter_names, rows_of
 from .._deep.gradient import evaluating
-from .._deep.input_penalty import first_linear
+from .._deep.input_penalty import InputPenalty, first_linear
 from .._deep.linear_start import LinearStart
 from .._deep.passes import CohortPass
 from .._deep.predictions import prediction_table
@@ -33,6 +33,7 @@ from ._held_out import HeldOut, Scored
 from ._namespaces import LightningModule, trainer_of
 from ._parts import Memory, Parts
 from ._passes import keep_float64_on_the_host, through_hooks, transfer_all_but_float64
+from ._settings import settings_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +43,8 @@ class CoxNetwork(LightningModule):
     """An encoder and a head, from batches to log-hazards, curves and held-out scores. Settings are in `hparams`."""
 
     head: CoxHead
+    probe: nn.Parameter  # the dense head's weights, if there is an encoder
+    input_penalty: InputPenalty  # with `input_lam`
     encoder: nn.Module | None
     linear_start: LinearStart | None
     input_scaling: InputScaling | None
@@ -79,7 +82,7 @@ class CoxNetwork(LightningModule):
         return baseline
 
     def features(self, X: Inputs, mask: Tensor | None = None, *, covariates: Values | None = None) -> Tensor:
-        """What the head sees: the encoder's output, then the covariates.
+        """Return what the head sees: the encoder's output, then the covariates.
 
         Args:
             X: whatever the encoder takes; arrays and frames become tensors. After training on a frame, a frame's
@@ -93,10 +96,12 @@ class CoxNetwork(LightningModule):
             X = self.input_scaling(move(as_tensors(X), self.device))
         features = rows_of(encode(self.encoder, X, mask, self.device), mask)
         features = features if covariates is None else as_batch(features, 1)
-        return append_covariates(features, covariates, self.hparams["n_covariates"])
+        return append_covariates(features, covariates, settings_of(self).n_covariates)
 
     def forward(self, X: Inputs, mask: Tensor | None = None, *, covariates: Values | None = None) -> Tensor:
-        """Log-hazards without any offset; higher means an earlier event. With `linear_start` they include that model's.
+        """Return log-hazards without any offset; higher means an earlier event.
+
+        With `linear_start` they include that model's.
 
         Args:
             X, mask, covariates: as in `features`.
@@ -122,7 +127,7 @@ class CoxNetwork(LightningModule):
         lengths: Values | None = None,
         given: float | Values | None = None,
     ) -> Tensor:
-        """(subjects, times) survival probabilities. For start-stop rows, see `baseline.survival_along`.
+        """Return (subjects, times) survival probabilities. For start-stop rows, see `baseline.survival_along`.
 
         Args:
             X, covariates, mask: as in `features`.
@@ -151,7 +156,7 @@ class CoxNetwork(LightningModule):
         mask: Tensor | None = None,
         given: float | Values | None = None,
     ) -> Tensor:
-        """(subjects, times): the probability of the event by each time, allowing for any competing events.
+        """Return (subjects, times): the probability of the event by each time, allowing for any competing events.
 
         Args:
             X, covariates, mask: as in `features`.
@@ -170,7 +175,7 @@ class CoxNetwork(LightningModule):
         mask: Tensor | None = None,
         given: float | Values | None = None,
     ) -> Tensor:
-        """(subjects,): the median survival time, or infinity where the curve stays above one half.
+        """Return (subjects,): the median survival time, or infinity where the curve stays above one half.
 
         Args:
             X, covariates, mask: as in `features`.
@@ -190,7 +195,7 @@ class CoxNetwork(LightningModule):
         mask: Tensor | None = None,
         given: float | Values | None = None,
     ) -> Tensor:
-        """(subjects,): the expected time without an event, up to a horizon.
+        """Return (subjects,): the expected time without an event, up to a horizon.
 
         Args:
             X, covariates, mask: as in `features`.
@@ -210,7 +215,8 @@ class CoxNetwork(LightningModule):
         covariates: Values | None = None,
         mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The lower and upper limits of the curves, each (subjects, times), from their calibration on validation data.
+        """Return the lower and upper limits of the curves, each (subjects, times), from their calibration on validation
+        data.
 
         They hold for the mean of the subjects who have this score, and say nothing of how another run would score them.
 
@@ -361,10 +367,10 @@ class CoxNetwork(LightningModule):
         return Parts(self, self._baseline, self._memory)
 
     def _build(self, width: int) -> None:
-        self.hparams["in_features"] = width
-        width += self.hparams["n_covariates"]
-        imitates = self.hparams["size"] is not None
-        self.head = (ClippingHead if imitates else PinnedHead)(width, self.hparams["standardize"])
+        settings_of(self).in_features = width
+        width += settings_of(self).n_covariates
+        imitates = settings_of(self).size is not None
+        self.head = (ClippingHead if imitates else PinnedHead)(width, settings_of(self).standardize)
         if self.encoder is not None:  # a probe that teaches is an ordinary dense head, and starts as nn.Linear does
             start = nn.Linear(width, 1).weight.detach()[0] if imitates else torch.randn(width) / width
             self.probe = nn.Parameter(start)
@@ -378,7 +384,7 @@ class CoxNetwork(LightningModule):
             return encode(self.encoder, batch.x, batch.mask, self.device).shape[-1]
 
     def _for_curves(self, X: Inputs, mask: Tensor | None, offset: Any, covariates: Any) -> Tensor:
-        """The log-hazards that the baseline takes."""
+        """Return the log-hazards that the baseline takes."""
         if offset is None and self._baseline.has_offset:
             warn(MISSING_OFFSET)
         batch = Batch(
@@ -411,7 +417,7 @@ class CoxNetwork(LightningModule):
         self.log_dict(logged, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
 
     def _calibrated_share(self, scored: Scored) -> float:
-        """The network's share, once these validation rows have had their say."""
+        """Return the network's share, once these validation rows have had their say."""
         return self._parts.network_share
 
 
@@ -427,7 +433,7 @@ _transfer_all_but_float64 = transfer_all_but_float64  # the name that pickled mo
 
 
 def _histories(X: Inputs, step_time: Values, lengths: Values | None, strata: Any) -> tuple[Tensor, Outcome]:
-    """The mask of the real steps, and their rows."""
+    """Return the mask of the real steps, and their rows."""
     subjects = len(tensors_in(as_tensors(X))[0])
     end = np.full(subjects, np.nanmax(to_numpy(step_time)) + 1)
     strata = np.full(subjects, strata) if np.isscalar(strata) else strata

@@ -22,7 +22,10 @@ _BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 def is_distributed(trainer: Any) -> bool:
-    """After spawned training, the Trainer in the main process still counts the ranks that are gone."""
+    """Return whether several ranks train.
+
+    After spawned training, the Trainer in the main process still counts the ranks that are gone.
+    """
     return trainer is not None and min(trainer.world_size, world_size()) > 1
 
 
@@ -48,7 +51,7 @@ class Passes:
         return None if loaders is None else next(iter(loaders_in(loaders)), None)
 
     def training(self) -> Iterator[Any]:
-        """This rank's training subjects, once each and without augmentation."""
+        """Yield this rank's training subjects, once each and without augmentation."""
         loader = self.trainer.train_dataloader
         if self._is_new("training", loader):
             self.last = self._over_training_set(loader)
@@ -60,7 +63,7 @@ class Passes:
         return through_hooks(self._open["training"][1].batches(), self.trainer, self.module)
 
     def augmented(self, seed: int) -> Iterator[Any]:
-        """The same as the training loop would give them."""
+        """Yield the batches as the training loop would give them."""
         loader = self.trainer.train_dataloader
         if self._is_new("augmented", loader):
             self._open["augmented"] = loader, self._over_training_set(loader)
@@ -113,7 +116,10 @@ class Passes:
 
 
 def through_hooks(batches: Iterable[Any], trainer: Any, module: Any) -> Iterator[Any]:
-    """On the module's device. The hooks are told that this is not training, so they do not augment."""
+    """Yield the batches on the module's device.
+
+    The hooks are told that this is not training, so they do not augment.
+    """
     for batch in batches:
         if trainer is not None:
             with _not_training(trainer):
@@ -132,7 +138,7 @@ def _not_training(trainer: Any) -> Iterator[None]:
 
 
 def _transferred(batch: Any, trainer: Any, module: Any) -> Any:
-    """A hook may change its batch in place, so it gets a copy."""
+    """Return the batch after the hooks. A hook may change its batch in place, so it gets a copy."""
     batch = map_inputs(Tensor.clone if _has_batch_hooks(trainer, module) else Tensor.detach, batch)
     holder = trainer.datamodule if overrides(trainer.datamodule, _BATCH_HOOKS[0]) else module
     batch = holder.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
@@ -158,5 +164,8 @@ def keep_float64_on_the_host(module: Any) -> None:
 
 
 def transfer_all_but_float64(batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-    """On a device without float64, such tensors stay behind: times exact, and inputs until they are narrowed."""
+    """Return the batch on the device.
+
+    On a device without float64, such tensors stay behind: times exact, and inputs until they are narrowed.
+    """
     return map_inputs(lambda tensor: tensor if tensor.dtype == torch.float64 else tensor.to(device), batch)

@@ -130,7 +130,7 @@ class SparseHead(Callback):
 
     @classmethod
     def load_from_checkpoint(cls, file: str | os.PathLike[str]) -> SparseHead:
-        """The callback that a checkpoint was saved with, for the module that is loaded from the same file.
+        """Return the callback that a checkpoint was saved with, for the module that is loaded from the same file.
 
         Args:
             file: the checkpoint's path. No code in it is run.
@@ -144,7 +144,7 @@ class SparseHead(Callback):
         return callback
 
     def predict_table(self, module: nn.Module, loader: Loader, times: Values | None = None) -> pd.DataFrame:
-        """Risk scores and curves for all subjects of a loader, in a data frame.
+        """Return risk scores and curves for all subjects of a loader, in a data frame.
 
         The scores are less the training subjects' mean, so that those of several folds can be pooled.
 
@@ -294,7 +294,7 @@ class SparseHead(Callback):
         self._model = self._calibrate(may_warn=False)
 
     def _sample(self, module: nn.Module, batches: Iterable[Any]) -> tuple[Sample, int]:
-        """Covariates are among the features if the module hands them to its head."""
+        """Return the features. Covariates are among the features if the module hands them to its head."""
         read = (read_batch(unpacked(module, batch))._replace(covariates=None) for batch in batches)
 
         def encoder(x: Any, mask: Any = None) -> Tensor:
@@ -362,5 +362,5 @@ def has_forward(module: nn.Module) -> bool:
 
 
 def _scores(model: CoxModel, features: Tensor) -> Tensor:
-    """For (..., features)."""
+    """Return the scores for (..., features)."""
     return model.predict(features.reshape(-1, features.shape[-1])).view(features.shape[:-1])

@@ -22,9 +22,9 @@ from .._assessment.resampling import agreement_of, widening_for
 from .._assessment.study import Study, knows_stratum
 from .._cox.baseline import BaselineHazard, event_free
 from .._cox.outcome import columns_of, restricted
-from .._cox.slope import fit_slope
-from .._deep.calibration import matched_baseline
+from .._deep.calibration import calibrate
 from .._deep.randomness import OwnRandomness
+from .._defaults import DEFAULT_FOLDS, DEFAULT_TIES
 from .._files import write_atomically
 from .._inputs.checks import Array, label_text, number, to_numpy, to_tensor
 from .._inputs.types import Forwarded, Keywords, RawBatch, Values
@@ -46,7 +46,7 @@ _EPOCHS = 20
 def cross_validate(
     make_module: Callable[..., torch.nn.Module | Sequence[object]],
     dataset: Dataset[RawBatch] | Sequence[RawBatch] | DataLoader[RawBatch] | LightningDataModule,
-    folds: Folds = 5,
+    folds: Folds = DEFAULT_FOLDS,
     trainer: Keywords | None = None,
     *,
     groups: Values | None = None,
@@ -186,9 +186,12 @@ class _Fold:
         centred = scores - scores[~training].mean()
         spread = centred[~training].std()
         self.standardised = centred / (spread or 1)
-        self.slope = fit_slope(self.standardised[validation], outcome[validation], "efron", offset[validation]).usable
+        found = calibrate(
+            self.standardised[validation], outcome[validation], outcome[training], DEFAULT_TIES, offset[validation]
+        )
+        self.slope = found.factor
         log_hazard = self.slope * self.standardised + offset
-        baseline = matched_baseline(log_hazard[validation], outcome[validation], outcome[training])
+        baseline = found.baseline
         self.null = np.tile(observed_at(outcome[training | validation], study.times), (len(scores), 1))
         self.curves = self.null.copy()
         self.has_baseline = known = knows_stratum(baseline, outcome)
@@ -203,7 +206,10 @@ class _Fold:
 
 
 def _pooled(study: Study, parts: list[_Fold], assigned: Array) -> Predictions:
-    """A fold's own slope is too rough to rank its rows among the others', so the scores share the median one."""
+    """Return the folds' pooled scores.
+
+    A fold's own slope is too rough to rank its rows among the others', so the scores share the median one.
+    """
     own = (assigned, np.arange(len(assigned)))
     scores, curves, null, has_baseline = (
         np.array([getattr(part, name) for part in parts]) for name in ("standardised", "curves", "null", "has_baseline")

@@ -8,7 +8,8 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from .._cox.memory import Encoded
-from .._cox.outcome import Outcome, concatenate, with_columns
+from .._cox.outcome import Outcome
+from .._cox.outcome_edits import concatenate, with_columns
 from .._deep.batches import as_labels, labels_in, offset_of, read_batch
 from .._deep.cohort import joined
 from .._deep.passes import checksum

@@ -41,7 +41,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The classes load on first use, so that the functions do not wait for torchmetrics."""
+    """Return a metric's class. The classes load on first use, so that the functions do not wait for torchmetrics."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_import_module("._classes", __name__), name)

@@ -6,15 +6,17 @@ import math
 
 from torch import Tensor
 
-from .._cox.outcome import Outcome, by_rows_of, require_outcome
+from .._cox.outcome import Outcome, by_rows_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.risk_sets import TIES
 from .._cox.slope import fit_slope
+from .._defaults import DEFAULT_TIES
 from .._inputs.checks import choice, finite_vector
 from .._inputs.types import Ties, Values
 from ._censoring import UndefinedMetric, as_result
 
 
-def calibration_slope(log_hazard: Values, outcome: Outcome, ties: Ties = "efron") -> Tensor:
+def calibration_slope(log_hazard: Values, outcome: Outcome, ties: Ties = DEFAULT_TIES) -> Tensor:
     """The coefficient of the scores in a Cox model of new subjects' outcomes.
 
     Args:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cox.outcome import Outcome, columns_of, require_outcome
+from .._cox.outcome import Outcome, columns_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.times import on_the_grid_of
 from .._inputs.checks import Array, normal_quantile, to_tensor
 
@@ -23,7 +24,9 @@ def weights_of(outcome: Outcome) -> Array:
 
 
 def as_result(values: Any, template: Any) -> Tensor:
-    """On the scores' device: float64 on the CPU, where counts keep their digits, and float32 elsewhere."""
+    """Return the value on the scores' device: float64 on the CPU, where counts keep their digits, and float32
+    elsewhere.
+    """
     device = template.device if isinstance(template, Tensor) else torch.device("cpu")
     return to_tensor(
         np.asarray(values, dtype=np.float64), device, torch.float64 if device.type == "cpu" else torch.float32
@@ -70,7 +73,7 @@ class _LifeTable(NamedTuple):
 
 
 def observed_curve(outcome: Outcome) -> tuple[Array, Array]:
-    """Distinct times, and the share without the event just after each, pooled over strata.
+    """Return distinct times, and the share without the event just after each, pooled over strata.
 
     This is Kaplan-Meier's curve, or with competing events one minus the Aalen-Johansen estimate of the incidence.
     """
@@ -79,7 +82,7 @@ def observed_curve(outcome: Outcome) -> tuple[Array, Array]:
 
 
 def observed_hazard(outcome: Outcome) -> tuple[Array, Array]:
-    """Distinct times, and the steps of minus the log of `observed_curve`.
+    """Return distinct times, and the steps of minus the log of `observed_curve`.
 
     With late entry, all who are at risk may have the event before others enter. Such a step is 1, as in a Cox model's
     baseline, so that the later ones are not lost.
@@ -93,13 +96,14 @@ def observed_hazard(outcome: Outcome) -> tuple[Array, Array]:
 
 
 def observed_at(outcome: Outcome, times: Array) -> Array:
-    """`observed_curve` at some times."""
+    """Return `observed_curve` at some times."""
     steps, curve = observed_curve(outcome)
     return np.append(1.0, curve)[steps.searchsorted(on_the_grid_of(steps, times), "right")]
 
 
 def observed_band(outcome: Outcome, level: float) -> tuple[Array, Array, Array, Array]:
-    """Distinct times; then `observed_curve` and its lower and upper limits, before the first time and after each.
+    """Return distinct times; then `observed_curve` and its lower and upper limits, before the first time and after
+    each.
 
     The limits are even on the log-log scale, with weights scaled to mean 1. Where the curve is 0 or 1 that scale has
     none, so they are the exact binomial limits for the rows in view.
@@ -118,7 +122,7 @@ def observed_band(outcome: Outcome, level: float) -> tuple[Array, Array, Array, 
 
 
 def uncensored_curve(outcome: Outcome) -> tuple[Array, Array]:
-    """The reverse Kaplan-Meier curve, with an event of any cause taken to precede a censoring at its time."""
+    """Return the reverse Kaplan-Meier curve, with an event of any cause taken to precede a censoring at its time."""
     table = _life_table(outcome)
     return table.times, _product_limit(table.censored, table.beyond)
 
@@ -160,7 +164,7 @@ class Censoring:
             raise UndefinedMetric("There are no rows to estimate censoring from.")
 
     def at_endings(self, times: Array, argument: str) -> Array:
-        """For rows that end at these times: G(t) as in scikit-survival, or with competing events G(t-) as in R."""
+        """Return G(t) at these ends of rows as scikit-survival does, or with competing events G(t-) as R does."""
         return self.at(times, argument, just_before=self.has_competing)
 
     def at(self, times: Array, argument: str, just_before: bool = False) -> Array:

@@ -15,16 +15,9 @@ from torchmetrics import Metric
 from torchmetrics.wrappers import BootStrapper
 
 from .._cox.columns import Columns
-from .._cox.outcome import (
-    Outcome,
-    arguments_of,
-    as_outcome,
-    by_rows_of,
-    concatenate,
-    from_arguments,
-    is_stacked,
-    without_subjects,
-)
+from .._cox.outcome import Outcome, arguments_of, by_rows_of, from_arguments, is_stacked
+from .._cox.outcome_arguments import as_outcome
+from .._cox.outcome_edits import concatenate, without_subjects
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._inputs.types import Values
 from .._ranks import gather_objects
@@ -40,7 +33,10 @@ if TYPE_CHECKING:
 
 
 def _gather_bytes(mine: Tensor, group: Any = None) -> list[Tensor]:
-    """For a rank without updates torchmetrics sends an empty float tensor, which its own gather cannot mix in."""
+    """Return all ranks' bytes.
+
+    For a rank without updates torchmetrics sends an empty float tensor, which its own gather cannot mix in.
+    """
     return [to_tensor(part.astype(np.uint8)) for part in gather_objects(to_numpy(mine), group)]
 
 
@@ -76,7 +72,7 @@ class _Collector(Metric):
         self.add_state("packed", default=[], dist_reduce_fx="cat")
 
     def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Axes | None = None) -> tuple[Figure, Axes]:
-        """A figure and its axes, as for any torchmetrics class.
+        """Return a figure and its axes, as for any torchmetrics class.
 
         Args:
             val: one result or several; by default `compute()`.
@@ -119,7 +115,7 @@ class _SurvivalMetric(_Collector):
             self._keep([values.reshape(len(rows), -1), *arguments_of(rows)])
 
     def compute(self) -> Tensor:
-        """The score of all rows so far: NaN, with a warning, if they hold nothing to compare."""
+        """Return the score of all rows so far: NaN, with a warning, if they hold nothing to compare."""
         updates = self._kept(1 + len(Columns._fields))
         here = torch.empty(0, device=self.device)
         try:
@@ -264,6 +260,6 @@ class SupportRecovery(_Collector):
         self._keep([to_numpy(coef).ravel(), to_numpy(true_coef).ravel()])
 
     def compute(self) -> dict[str, Tensor]:
-        """What `support_recovery` gives for all blocks so far."""
+        """Return what `support_recovery` gives for all blocks so far."""
         updates = self._kept(2)
         return support_recovery(*(np.concatenate([np.empty(0), *(update[i] for update in updates)]) for i in (0, 1)))

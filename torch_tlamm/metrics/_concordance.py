@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, require_outcome, risk_sets_of
+from .._cox.outcome import Outcome, by_rows_of, columns_of, risk_sets_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.risk_sets import RiskSets, build_risk_sets
 from .._cox.times import on_the_grid_of
 from .._inputs.checks import Array, finite_vector, number
@@ -87,7 +88,7 @@ def uno_concordance_index(
 
 
 def pairs_of(outcome: Outcome) -> RiskSets:
-    """The risk sets within which a concordance compares rows."""
+    """Return the risk sets within which a concordance compares rows."""
     event, time, start, strata, weight, _, competing = columns_of(outcome)[:7]
     if competing is None:
         return risk_sets_of(outcome)
@@ -95,7 +96,7 @@ def pairs_of(outcome: Outcome) -> RiskSets:
 
 
 def count_pairs(scores: Array, sets: RiskSets, importance: Array | None = None) -> tuple[float, float]:
-    """The weight of concordant pairs, ties at one half, and of all comparable pairs."""
+    """Return the weight of concordant pairs, ties at one half, and of all comparable pairs."""
     distinct, ranks = np.unique(scores[sets.rows], return_inverse=True)
     importance = np.ones(len(sets.events)) if importance is None else importance
     return _sweep(sets, ranks, importance, np.zeros(len(distinct) + 1))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, require_outcome, risk_sets_of, with_columns
+from .._cox.outcome import Outcome, by_rows_of, columns_of, risk_sets_of
+from .._cox.outcome_arguments import require_outcome
+from .._cox.outcome_edits import with_columns
 from .._inputs.checks import label_codes
 from .._inputs.types import Values
 from ._censoring import UndefinedMetric, weights_of

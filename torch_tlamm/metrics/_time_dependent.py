@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from .._cox.outcome import Outcome, by_rows_of, columns_of, require_outcome
+from .._cox.outcome import Outcome, by_rows_of, columns_of
+from .._cox.outcome_arguments import require_outcome
 from .._cox.times import on_the_grid_of
 from .._inputs.checks import Array, finite_vector, to_numpy
 from .._inputs.types import Values
@@ -124,14 +125,14 @@ def brier_score(survival: Values, outcome: Outcome, times: Values, train: Outcom
 
 
 def squared_errors(event_free: Array, outcome: Outcome, times: Array, train: Outcome | None = None) -> Array:
-    """(rows, times): each row's weighted part of the Brier score, for probabilities of not having had the event."""
+    """Return the (rows, times) weighted parts of the Brier score, for probabilities of not having had the event."""
     times, weights = _prepare(outcome, times, train)
     event, time = columns_of(outcome)[:2]
     return weights * np.where(event[:, None] & (time[:, None] <= times), event_free, 1 - event_free) ** 2
 
 
 def mean_over_time(scores: Array, times: Array) -> Array:
-    """Along the last axis, by the trapezoid rule. At a single time it is the score there."""
+    """Return the mean along the last axis, by the trapezoid rule. At a single time it is the score there."""
     steps = np.diff(times.astype(np.float64))
     return (scores[..., 1:] + scores[..., :-1]) / 2 @ (steps / steps.sum()) if len(steps) else scores[..., 0]
 
@@ -167,7 +168,7 @@ def _times(times: Values) -> Array:
 
 
 def _prepare(outcome: Outcome, times: Values, train: Outcome | None) -> tuple[Array, Array]:
-    """The times, and (rows, times) weights that make up for the rows whose state is unknown by then."""
+    """Return the times, and (rows, times) weights that make up for the rows whose state is unknown by then."""
     censoring = Censoring(outcome, train)
     event, time, _, _, _, _, competing = columns_of(outcome)[:7]
     times = on_the_grid_of(time, _times(times))

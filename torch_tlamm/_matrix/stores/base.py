@@ -48,26 +48,26 @@ class ColumnStore(ABC):
 
     @abstractmethod
     def products(self, slots: Array, weights: Array, squared: bool = False) -> Array:
-        """For (lines, n) weights, the (lines, len(slots)) weighted sums of the columns or of their squares."""
+        """Return, for (lines, n) weights, the (lines, len(slots)) weighted sums of the columns or of their squares."""
 
     @abstractmethod
     def combine(self, slots: Array, coefs: Array) -> Array:
-        """For (lines, len(slots)) coefficients, the (lines, n) sums of the columns."""
+        """Return, for (lines, len(slots)) coefficients, the (lines, n) sums of the columns."""
 
     @abstractmethod
     def values(self, slots: Array, rows: Array, scales: Array) -> Array:
-        """(len(slots), len(rows)) in float64, each column times its scale."""
+        """Return (len(slots), len(rows)) values in float64, each column times its scale."""
 
     @abstractmethod
     def tile(self, slots: Array, rows: Array, scales: Array, factors: Array) -> Tensor:
-        """`values` in float32 on the device, with each row times its factor."""
+        """Return `values` in float32 on the device, with each row times its factor."""
 
     def centred(self, slots: Array, dtype: torch.dtype) -> Tensor:
         """Return the (len(slots), n) columns on the device."""
         return to_tensor(self.values(slots, np.arange(self.n_rows), np.ones(len(slots))), self.device, dtype)
 
     def gram(self, slots: Array, n_new: int, rows: Array, scales: Array, weights: Array) -> Array:
-        """The weighted products over some rows of the last `n_new` scaled columns with all, in float32.
+        """Return the weighted products over some rows of the last `n_new` scaled columns with all, in float32.
 
         Entries above the diagonal may be left at 0. It serves a model of the curvature, so TF32 is good enough.
         """

@@ -99,7 +99,7 @@ class CompressedStore(ColumnStore):
         return out
 
     def scaled(self, slots: Array, scales: Array) -> Any:
-        """Some columns, centred and scaled, still compressed."""
+        """Return some columns, centred and scaled, still compressed."""
         columns = self.columns[:, slots].astype(np.float64)
         sizes = np.diff(columns.indptr)
         columns.data = (columns.data - self.centres[slots].repeat(sizes)) * scales.repeat(sizes)

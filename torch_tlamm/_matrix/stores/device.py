@@ -23,7 +23,7 @@ class DeviceColumns(NamedTuple):
 
 
 def unpacked(codes: Tensor, meanings: Tensor, n_rows: int) -> Tensor:
-    """The (columns, n) values of packed genotypes, from a table of what each byte holds in each column."""
+    """Return the (columns, n) values of packed genotypes, from a table of what each byte holds in each column."""
     every_byte = torch.arange(256, device=codes.device)[:, None] >> torch.arange(0, 8, 2, device=codes.device) & 3
     table = meanings[:, every_byte].flatten(0, 1)
     starts = torch.arange(0, len(table), 256, device=codes.device, dtype=torch.int32)
@@ -79,7 +79,7 @@ class DeviceStore(ColumnStore):
         return to_numpy(total)
 
     def values(self, slots: Array, rows: Array, scales: Array) -> Array:
-        """They are centred on the host, so that they are as exact as X."""
+        """Return the values. They are centred on the host, so that they are as exact as X."""
         exact = self._unpacked(self._select(slots)).index_select(1, to_tensor(rows, self.device))
         return (to_numpy(exact) - self.centres[slots, None]) * scales[:, None]
 
@@ -94,7 +94,7 @@ class DeviceStore(ColumnStore):
         return held - centres if meanings is None else unpacked(held, meanings - centres, self.n_rows)
 
     def _widened(self, slots: Array) -> Iterator[tuple[slice, Tensor]]:
-        """The centred columns in pieces, each with its place among the slots."""
+        """Yield the centred columns in pieces, each with its place among the slots."""
         step = max(_WIDENED // self.n_rows, 1)
         for part in (slice(begin, begin + step) for begin in range(0, len(slots), step)):
             yield part, self.centred(slots[part], self.dtype)

@@ -101,7 +101,7 @@ class HostStore(ColumnStore):
 
     @staticmethod
     def _in_shares(function: Callable[[slice], Array | None], count: int, cost: int, unit: int = 4) -> list[Array]:
-        """`cost` is that of each of `count` columns or rows."""
+        """Return the results of the shares. `cost` is that of each of `count` columns or rows."""
         longest = _LONGEST_CALL // max(cost, 1)
         return in_shares(function, count, longest, unit, worthwhile=count * cost > _WORTH_THREADS)  # type: ignore[arg-type]
 

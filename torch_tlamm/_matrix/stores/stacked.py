@@ -70,7 +70,7 @@ class StackedStore(ColumnStore):
         return out
 
     def _split(self, slots: Array) -> Iterator[tuple[ColumnStore, Array, Array]]:
-        """Each store that has some of the slots, where those lie among them, and its own slots for them."""
+        """Yield each store that has some of the slots, where those lie among them, and its own slots for them."""
         for is_right, store in enumerate(self.stores):
             if len(places := np.flatnonzero(self.side[slots] == is_right)):
                 yield store, places, self.inner[slots[places]]

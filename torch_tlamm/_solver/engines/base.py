@@ -22,7 +22,7 @@ STALE_SHARE = 0.35  # of the rows' weight, which may move before a shared Hessia
 _POLISHED = 1e-9  # the tolerance of an unpenalised fit in float64, which Newton steps reach almost for free
 _LONGEST_STRIDE = 1.5  # a start is extrapolated by at most this many times the last change
 _SINGLE_TOL = 1e-6  # float32 gives a standardised gradient to about 1e-9, which serves any tol from this up
-_CROWD = 50  # coefficients...
+_LEAST_CROWDED = 50  # coefficients...
 _EVENTS_A_COEFFICIENT = 10  # ...with fewer events for each than the usual rule of thumb
 
 
@@ -35,7 +35,7 @@ class CopiedColumns(NamedTuple):
     bounds: Array  # empty if dense
 
     def as_dense(self, n: int) -> Array:
-        """(k, n), for the first n rows."""
+        """Return (k, n) values, for the first n rows."""
         if not len(self.bounds):
             return self.dense[:, :n]
         dense = np.zeros((len(self.bounds) - 1, n))
@@ -95,7 +95,7 @@ class Answer(NamedTuple):
 
     @classmethod
     def blank(cls, request: Request, positions: int) -> "Answer":
-        """With every lam RUNNING. Its coefficients are the request's own starts."""
+        """Return an answer with every lam RUNNING. Its coefficients are the request's own starts."""
         count = len(request.fresh)
         return cls(request.starts[-count:], np.empty((count, positions)), np.full((count, 4), float(RUNNING)))
 
@@ -111,13 +111,15 @@ class Answer(NamedTuple):
 
 @formula
 def is_crowded(coefficients: Number, events: Number) -> Number:
-    """Whether a stage two has so many coefficients that its basins are countless and all alike, so that any will do."""
-    return (coefficients > _CROWD) & (coefficients * _EVENTS_A_COEFFICIENT > events)
+    """Return whether a stage two has so many coefficients that its basins are countless and all alike, so that any will
+    do.
+    """
+    return (coefficients > _LEAST_CROWDED) & (coefficients * _EVENTS_A_COEFFICIENT > events)
 
 
 @formula
 def extrapolated(last: Number, before: Number, lams: Array, index: int) -> Number:
-    """A start for a lam, on the line through the answers at the two lams before it. No sign changes."""
+    """Return a start for a lam, on the line through the answers at the two lams before it. No sign changes."""
     stride = 0.0
     if index > 1:
         stride = min((lams[index - 1] - lams[index]) / (lams[index - 2] - lams[index - 1]), _LONGEST_STRIDE)
@@ -137,11 +139,11 @@ class Engine(ABC):
 
     @abstractmethod
     def summed_loss(self, log_hazard: Array, with_gradient: bool = False) -> tuple[float, Array]:
-        """For log-hazards by row; with the gradient by row if wanted."""
+        """Return the summed loss for log-hazards by row, with the gradient by row if wanted."""
 
     @abstractmethod
     def solve(self, sub: Subproblem, penalty: Penalty, lams: Array, starts: Array, threads: bool = False) -> Answer:
-        """One stage at each falling lam, from its row of `starts`, which may be overwritten.
+        """Solve one stage at each falling lam, from its row of `starts`, which may be overwritten.
 
         Lams after one that diverged, was crowded or outlasted `patience` may be left RUNNING. With `threads`,
         it may use several.
@@ -149,17 +151,20 @@ class Engine(ABC):
 
     @abstractmethod
     def solve_lasso_path(self, sub: Subproblem, lams: Array, starts: Array, fresh: Array) -> Answer:
-        """Stage one at the last `len(fresh)` lams. Those flagged have no start, and draw on the rows before them."""
+        """Solve stage one at the last `len(fresh)` lams.
+
+        Those flagged have no start, and draw on the rows before them.
+        """
 
     def polished(self, sub: Subproblem) -> Subproblem:
-        """The subproblem for an unpenalised answer: without groups, and at a tight tolerance."""
+        """Return the subproblem for an unpenalised answer: without groups, and at a tight tolerance."""
         sub = sub._replace(sizes=None)
         if not self.in_float64:
             return sub
         return sub._replace(tol=min(sub.tol, _POLISHED * sub.spread.max(initial=1)))
 
     def refit(self, sub: Subproblem, start: Array) -> Answer:
-        """The unpenalised fit on all of a subproblem's columns."""
+        """Return the unpenalised fit on all of a subproblem's columns."""
         return self.solve(self.polished(sub), LASSO, np.zeros(1), start[None].copy())
 
 
@@ -185,7 +190,7 @@ def finish_elsewhere(engine: Engine, sub: Subproblem, request: Request, answer: 
 
 
 def precision_for(tol: float, spread: Array) -> type[np.floating]:
-    """The type in which products over many rows may be taken, for columns of these standard deviations."""
+    """Return the type in which products over many rows may be taken, for columns of these standard deviations."""
     return (
         np.float32 if tol >= _SINGLE_TOL * spread.max(initial=0) and spread.min(initial=1) > _SINGLE_TOL else np.float64
     )

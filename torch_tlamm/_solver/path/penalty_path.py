@@ -13,7 +13,7 @@ class PenaltyPath:
     def __init__(self, penalty: Penalty, length: int) -> None:
         self.penalty = penalty
         self.solved: dict[int, Solution] = {}
-        self.drafts: dict[int, list[Solution]] = {}  # every attempt at each lam
+        self.attempts: dict[int, list[Solution]] = {}  # every attempt at each lam
         self.skipped: set[int] = set()  # lams that the caller does not want
         self.done = 0
         self.end = length
@@ -31,8 +31,8 @@ class PenaltyPath:
         return i not in self.solved and i not in self.skipped
 
     def latest(self, i: int) -> Solution | None:
-        """The last attempt at a lam, if it converged. It may yet lack columns."""
-        solution = self.solved.get(i) or self.drafts.get(i, [None])[-1]
+        """Return the last attempt at a lam, if it converged. It may yet lack columns."""
+        solution = self.solved.get(i) or self.attempts.get(i, [None])[-1]
         return solution if solution and solution.status == CONVERGED else None
 
     def stop(self, end: int, reason: str, failure: Solution | None = None) -> None:

@@ -30,7 +30,7 @@ _BYTES_A_COLUMN = 64
 def open_solvers(
     problems: Sequence[Problem], own_columns: bool = False, pool: ColumnPool | None = None
 ) -> list[PathSolver]:
-    """A solver for each problem, standing at its null model. The problems share a matrix and settings.
+    """Return a solver for each problem, standing at its null model. The problems share a matrix and settings.
 
     With `own_columns`, even ridge works on X's own columns. `pool` is that of other solvers on the same matrix.
     """
@@ -119,7 +119,7 @@ def _fit_unpenalised(solvers: Sequence[PathSolver]) -> None:
 
 
 def _screen(solvers: Sequence[PathSolver], screens: Sequence[Screen]) -> list[list[Violations]]:
-    """One pass over X for all. For each solver, what each block of columns says."""
+    """Return, for each solver, what each block of columns says. One pass over X serves all."""
     if not any(solver.set.outside for solver in solvers):
         return [[] for _ in solvers]
     matrix = solvers[0].problem.matrix

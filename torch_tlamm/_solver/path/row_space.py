@@ -41,7 +41,7 @@ def is_wide_ridge(problem: Problem) -> bool:
 
 
 def suits_row_space(matrix: Matrix) -> bool:
-    """Whether X is wide, and its n x n matrices are either small or smaller than X itself."""
+    """Return whether X is wide, and its n x n matrices are either small or smaller than X itself."""
     n = matrix.n_rows
     return matrix.n_columns > n and (n <= _SMALL or matrix.n_columns > _WIDE * n)
 
@@ -84,7 +84,10 @@ class RowSpace(DerivedSet):
         return int(np.count_nonzero(own)) + self.n_penalised * bool(derived.any())
 
     def subproblem(self, subset: Array | slice = slice(None)) -> Subproblem:
-        """Its tolerance is such that X's own columns meet theirs, however the components' errors add up."""
+        """Return the subproblem.
+
+        Its tolerance is such that X's own columns meet theirs, however the components' errors add up.
+        """
         sub = super().subproblem(subset)
         is_exact = self.problem.engine.in_float64
         return sub._replace(tol=sub.tol / np.sqrt(max(len(self), 1) * self.stiffest)) if is_exact else sub

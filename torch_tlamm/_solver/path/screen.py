@@ -68,7 +68,7 @@ class Screen:
         return scaled[chosen]
 
     def inspect(self, block: slice, products: Array) -> Violations:
-        """With groups, the block must be all of this rank's columns."""
+        """Return what a block's products say. With groups, the block must be all of this rank's columns."""
         working = self.set
         entry_lams = working.entry_lams(products, block)
         priority = entry_lams.max(0)

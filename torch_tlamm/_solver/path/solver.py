@@ -27,12 +27,14 @@ _JOINT_LAMS = 4  # over all folds, on a large working set. A pass with more resi
 _DEVICE_WINDOW_ELEMENTS = 1 << 22  # of one penalty's residuals over all folds, on a device
 _PRODUCTS_A_RESIDUAL = 8  # products with X that take as much of its memory as one element of a residual does
 _ENTRY_SHARE_OF_THRESHOLD = 0.93  # a column whose gradient will be this share of its threshold may well enter
-_FEW = 48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
-_SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
-_ROOMY = 4  # a set this many times larger than a single Lasso's support has probably missed nothing
+_FEW_NONZEROS = (
+    48  # non-zeros. A round may add so many columns, or more if they are cheap, plus as many as are non-zero
+)
+_WIDTHS_TO_SPECULATE = 50  # X this many times wider than the set makes a pass cost more than a wasted stage two
+_SUPPORTS_TO_SPECULATE = 4  # a set this many times larger than a single Lasso's support has probably missed nothing
 _RESTARTS = 4  # a stage two that keeps finding new columns is ill-posed, and after so many tries goes on from the last
-_SPARE = 8  # non-zeros that a stage two may gain in any case...
-_GROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
+_SPARE_NONZEROS = 8  # non-zeros that a stage two may gain in any case...
+_OVERGROWTH = 1.25  # ...beyond this multiple of its start's, before it counts as overgrown
 _MOST_OF_X = 0.2  # share of the columns, from which a crowded stage two would call for nearly all, a few a round
 _STEPS_BEFORE_SCORING = 40  # steps; a fold's stage two that takes more may be overfitting, so its score is awaited
 _SATURATED = 0.03  # share of the null deviance left, at which a path ends
@@ -40,7 +42,7 @@ _LEAST_THRESHOLD = 1e-100  # stands in for 0
 _SAME_LAM = 1 - 1e-12  # the grid's first lam is the largest entry but for round-off
 
 
-class _Attempt(NamedTuple):
+class _Unscreened(NamedTuple):
     """Solved on the working set, and not yet screened."""
 
     path: PenaltyPath
@@ -75,7 +77,7 @@ class PathSolver:
             working.scan.gradient.copy()
         )  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
-        self._attempts: list[_Attempt] = []
+        self._unscreened: list[_Unscreened] = []
         self._residuals: list[PathResiduals] = []
         self._window = range(0)  # the Lasso's lams in this round
 
@@ -89,7 +91,7 @@ class PathSolver:
         return self.problem.by_row(answer.residuals[0]) / self.problem.mass
 
     def largest_entry(self) -> float:
-        """The smallest lam * l1_ratio at which every penalised coefficient is 0."""
+        """Return the smallest lam * l1_ratio at which every penalised coefficient is 0."""
         return max(self.problem.matrix.gather(float(self.entry.max(initial=0))))
 
     def begin(self, lams: Array, penalties: Sequence[Penalty], max_features: int | None) -> None:
@@ -102,7 +104,7 @@ class PathSolver:
         self.paths = [PenaltyPath(each, len(lams)) for each in penalties]
         if self.null.status == CONVERGED and not isinstance(self.set, RowSpace):
             empty = range(np.count_nonzero(self._thresholds >= self.largest_entry() * _SAME_LAM))
-            self.lasso.drafts = {i: [self.null] for i in empty}
+            self.lasso.attempts = {i: [self.null] for i in empty}
             for path in (self.lasso, *self.paths):
                 path.solved = dict.fromkeys(empty, self.null)
                 path.done = len(empty)
@@ -134,7 +136,7 @@ class PathSolver:
         return any(path.done < min(path.end, path.horizon) for path in self.paths)
 
     def attempt(self) -> Screen:
-        """Solve a round on the working set."""
+        """Solve a round on the working set, and return its screen."""
         sub = self.subproblem()
         for stage in (self.stage_one, self.stage_two):
             for task in stage():
@@ -148,22 +150,22 @@ class PathSolver:
         return sub if self.alone else sub._replace(patience=_STEPS_BEFORE_SCORING)
 
     def stage_one(self) -> list[Task]:
-        """Begin a round, with the Lasso's next lams if any are due."""
-        self._attempts = []
+        """Begin a round, and return the task for the Lasso's next lams, if any are wanted."""
+        self._unscreened = []
         self._window = window = self._lasso_window()
         if not window:
             return []
         lasso = self.lasso
         known = range(max(window.start - 2, 0), window.start)  # a line through two gives the next start
-        starts = [lasso.solved[i].coef for i in known] + [lasso.drafts.get(i, [self.null])[-1].coef for i in window]
-        fresh = np.array([i not in lasso.drafts for i in window])
+        starts = [lasso.solved[i].coef for i in known] + [lasso.attempts.get(i, [self.null])[-1].coef for i in window]
+        fresh = np.array([i not in lasso.attempts for i in window])
         return [
             Task(lasso, window, Request(LASSO, self.lams[known.start : window.stop], self.set.padded(starts), fresh))
         ]
 
     def stage_two(self) -> list[Task]:
-        """What follows once stage one's answer is submitted."""
-        ready = min(self._window.stop, len(self.lasso.drafts)) if self._may_speculate() else self.lasso.done
+        """Return the SCAD or MCP tasks for the lams whose Lasso is ready, each started from that Lasso."""
+        ready = min(self._window.stop, len(self.lasso.attempts)) if self._may_speculate() else self.lasso.done
         tasks = []
         for path in self.paths:
             wanted = [i for i in self._next_lams(path) if i < ready and path.lacks(i)]
@@ -180,11 +182,11 @@ class PathSolver:
             answer = answer.rows(reached)
             positions = [positions[row] for row in reached]
         for i, solution in zip(positions, answer.solutions(), strict=True):
-            if path is self.lasso and i in path.drafts:
-                solution = solution._replace(steps=solution.steps + path.drafts[i][-1].steps)
-            self._attempts.append(_Attempt(path, i, solution))
+            if path is self.lasso and i in path.attempts:
+                solution = solution._replace(steps=solution.steps + path.attempts[i][-1].steps)
+            self._unscreened.append(_Unscreened(path, i, solution))
             if path is self.lasso or (i < self.lasso.done and solution.status == CONVERGED):
-                path.drafts.setdefault(i, []).append(solution)
+                path.attempts.setdefault(i, []).append(solution)
         coming = self._thresholds[self._window_end(path, positions[-1] + 1) - 1]
         self._residuals.append(PathResiduals(answer.residuals, self._thresholds.take(positions), float(coming)))
 
@@ -199,16 +201,16 @@ class PathSolver:
 
     def most_newcomers(self) -> int:
         """Return a bound on the columns that a round may add."""
-        return max(_FEW, self.set.cheap_columns(len(self.lams))) + len(self.set)
+        return max(_FEW_NONZEROS, self.set.cheap_columns(len(self.lams))) + len(self.set)
 
     def review(self, found: Sequence[Violations]) -> None:
         """Keep the solutions that hold on all of X."""
-        excess = reduce(np.maximum, (each.excess for each in found), np.zeros(len(self._attempts)))
+        excess = reduce(np.maximum, (each.excess for each in found), np.zeros(len(self._unscreened)))
         # Rank 0's solutions are everyone's, so that round-off on unlike machines cannot split the ranks.
-        parts = self.problem.matrix.gather((excess, [attempt.solution for attempt in self._attempts]))
+        parts = self.problem.matrix.gather((excess, [each.solution for each in self._unscreened]))
         excess = reduce(np.maximum, (part[0] for part in parts))
-        done_before = {path: path.done for path, i, _ in self._attempts if i < self.lasso.done}
-        for (path, i, _), solution, outside in zip(self._attempts, parts[0][1], excess.tolist(), strict=True):
+        done_before = {path: path.done for path, i, _ in self._unscreened if i < self.lasso.done}
+        for (path, i, _), solution, outside in zip(self._unscreened, parts[0][1], excess.tolist(), strict=True):
             self._settle(path, i, solution, outside)
         for path, done in done_before.items():
             path.window = self._next_window(path, done)
@@ -219,35 +221,40 @@ class PathSolver:
             path.stop(self.lasso.end, self.lasso.stop_reason, self.lasso.failure)
 
     def newcomers(self, found: Sequence[Violations]) -> Array:
-        """The columns to add, for the solutions that failed and for the lams to come."""
+        """Return the columns to add, for the solutions that failed and for the lams to come."""
         columns = np.concatenate([np.empty(0, dtype=np.intp), *(each.columns for each in found)])
         return self._most_urgent(columns, np.concatenate([np.empty(0), *(each.priority for each in found)]))
 
     def _needs_every_column(self) -> bool:
-        """For ridge, or for no penalty on tall data. Taking them at once finds out at once if they do not fit."""
+        """Return whether the fit is ridge, or has no penalty on tall data.
+
+        Taking all at once shows at once if they do not fit.
+        """
         matrix = self.problem.matrix
         is_ridge = not self.problem.settings.l1_ratio and self.lams[0] > 0
         is_tall = matrix.n_columns < len(self.problem.sets.events)
         return bool(is_ridge or (not self.lams[0] and is_tall))
 
     def _lasso_window(self) -> range:
-        """No further than two windows ahead of the paths that wait for it."""
+        """Return the Lasso's next lams, no further than two windows ahead of the paths that wait for it."""
         begin = self.lasso.done
         live = [path for path in self.paths if path.unfinished]
         needed = max(min(self._window_end(path, self._window_end(path, path.done)), path.horizon) for path in live)
         return range(begin, max(min(self._window_end(self.lasso, begin), needed), begin))
 
     def _may_speculate(self) -> bool:
-        """Whether stage two should start from a Lasso that is not yet screened."""
+        """Return whether stage two should start from a Lasso that is not yet screened."""
         width = self.problem.matrix.n_columns
         size = len(self.set)
-        is_pass_dear = width > _SPECULATE * size and self.set.route != Route.DEVICE
-        return is_pass_dear or width == size or (len(self.lams) == 1 and _ROOMY * self.nonzeros() < size)
+        is_pass_dear = width > _WIDTHS_TO_SPECULATE * size and self.set.route != Route.DEVICE
+        return (
+            is_pass_dear or width == size or (len(self.lams) == 1 and _SUPPORTS_TO_SPECULATE * self.nonzeros() < size)
+        )
 
     def _window_end(self, path: PenaltyPath, begin: int) -> int:
         if begin + 1 >= path.end:
             return path.end
-        is_sparse = self.nonzeros() < _FEW
+        is_sparse = self.nonzeros() < _FEW_NONZEROS
         floor = self.lams[begin] * (_SPARSE_FALL if is_sparse else _DENSE_FALL)
         shortest = 1 if self.set.is_large and not is_sparse else _SHORTEST_WINDOW
         length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), shortest)
@@ -263,31 +270,36 @@ class PathSolver:
         return range(path.done, min(self._window_end(path, path.done), path.horizon))
 
     def _next_window(self, path: PenaltyPath, done_before: int) -> int:
-        """Where stage two keeps meeting new columns, a long window is wasted."""
-        if path is not self.lasso and self._is_overgrown(path, path.done - (path.done not in path.drafts)):
+        """Return how many lams to try next. Where stage two keeps meeting new columns, a long window is wasted."""
+        if path is not self.lasso and self._is_overgrown(path, path.done - (path.done not in path.attempts)):
             return 2 if self.alone else 1
-        stuck = path.done in path.drafts and path.done < self.lasso.done
+        stuck = path.done in path.attempts and path.done < self.lasso.done
         return max(path.done - done_before + 2, 3) if stuck else LONGEST_WINDOW
 
     def _is_overgrown(self, path: PenaltyPath, i: int) -> bool:
-        """Whether a stage two has outgrown its Lasso. It then fits noise, which is slow, and the next is slower."""
-        if i not in path.drafts:
+        """Return whether a stage two has outgrown its Lasso.
+
+        It then fits noise, which is slow, and the next is slower.
+        """
+        if i not in path.attempts:
             return False
-        grown, at_start = (np.count_nonzero(each.drafts[i][-1].coef) for each in (path, self.lasso))
-        return bool(grown > _GROWTH * at_start + _SPARE)
+        grown, at_start = (np.count_nonzero(each.attempts[i][-1].coef) for each in (path, self.lasso))
+        return bool(grown > _OVERGROWTH * at_start + _SPARE_NONZEROS)
 
     def _is_crowded(self, path: PenaltyPath, i: int) -> bool:
-        """Whether the last draft at a lam is, counting the coefficients that its penalty no longer holds back."""
-        if i not in path.drafts:
+        """Return whether the last attempt at a lam is crowded, by the coefficients that its penalty no longer holds
+        back.
+        """
+        if i not in path.attempts:
             return False
-        coef = path.drafts[i][-1].coef
+        coef = path.attempts[i][-1].coef
         l1 = self._thresholds[i] * self.set.factor[: len(coef)]
         free = is_flat(np.abs(coef), l1, path.penalty.plateau) & (l1 > 0)
         return is_crowded(np.count_nonzero(free), len(self.problem.sets.events))
 
     def nonzeros(self) -> int:
-        """Of the Lasso at the last lam tried."""
-        return int(np.count_nonzero(self.lasso.drafts.get(len(self.lasso.drafts) - 1, [self.null])[-1].coef))
+        """Return the number of the Lasso's non-zeros at the last lam tried."""
+        return int(np.count_nonzero(self.lasso.attempts.get(len(self.lasso.attempts) - 1, [self.null])[-1].coef))
 
     def _solve(self, sub: Subproblem, task: Task) -> Answer:
         engine = self.set.engine
@@ -299,8 +311,8 @@ class PathSolver:
         return engine.solve(sub, penalty, lams, starts, threads=self.alone)
 
     def _stage_two_start(self, path: PenaltyPath, i: int) -> Array:
-        ill_posed = len(path.drafts.get(i, ())) >= _RESTARTS or self._is_crowded(path, i)
-        return (path if ill_posed else self.lasso).drafts[i][-1].coef
+        ill_posed = len(path.attempts.get(i, ())) >= _RESTARTS or self._is_crowded(path, i)
+        return (path if ill_posed else self.lasso).attempts[i][-1].coef
 
     def _settle(self, path: PenaltyPath, i: int, solution: Solution, outside: float) -> None:
         """Keep a solution if no column outside the set violates it, or if it failed whatever they would do."""
@@ -311,7 +323,7 @@ class PathSolver:
             final = True
             solution = solution._replace(kkt=max(solution.kkt, outside * self._thresholds.item(i)))
         if path is self.lasso:
-            path.drafts[i][-1] = solution
+            path.attempts[i][-1] = solution
         rests_on_final = i == path.done if path is self.lasso else i < self.lasso.done
         if final and rests_on_final and i < path.end:
             path.solved[i] = solution
@@ -335,8 +347,8 @@ class PathSolver:
                     path.stop(path.done, "saturated")
 
     def _most_urgent(self, columns: Array, priority: Array) -> Array:
-        """This rank's share of as many columns as a round may add."""
-        room = max(_FEW, self.set.cheap_columns(len(self.lams))) + self.nonzeros()
+        """Return this rank's share of as many columns as a round may add."""
+        room = max(_FEW_NONZEROS, self.set.cheap_columns(len(self.lams))) + self.nonzeros()
         if any(self._is_crowded(path, path.done) for path in self.paths if path.unfinished):
             if len(self.set) > _MOST_OF_X * self.problem.matrix.n_columns:
                 return self.set.to_lam.nonzero()[0]

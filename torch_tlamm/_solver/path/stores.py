@@ -37,22 +37,22 @@ class FoldStore(Protocol):
         """The one that takes its `columns`."""
 
     def cheap_columns(self, lams: int) -> int:
-        """So many more columns, carried through so many lams, cost less than another round is likely to."""
+        """Return how many more columns, carried through so many lams, cost less than another round is likely to."""
 
     def append(self, local: Array, mean: Array, multiplier: Array) -> Array:
         """Take these columns and the other ranks'. Returns the centre of each of this rank's."""
 
     def dense(self, subset: Array | slice) -> Array:
-        """(columns, n), with rows in the problem's order."""
+        """Return (columns, n) values, with rows in the problem's order."""
 
     def columns(self, subset: Array | slice) -> CopiedColumns | StoredColumns:
-        """As the engine takes them."""
+        """Return the columns as the engine takes them."""
 
     def combine(self, support: Array, coef: Array) -> Array:
-        """By row: the sum of some columns, each times its coefficient."""
+        """Return, by row, the sum of some columns, each times its coefficient."""
 
     def products(self, subset: Array | slice, weights: Array) -> Array:
-        """(lines, columns), for (lines, n) weights by row."""
+        """Return (lines, columns) products, for (lines, n) weights by row."""
 
 
 class DenseStore:
@@ -184,7 +184,7 @@ class PooledStore:
         return self.pool.store.centres[self.pool.slots[local + matrix.begin]]
 
     def take_over(self, index: Array, multipliers: Array) -> Array:
-        """`append` for all ranks' columns, in a given order."""
+        """Append all ranks' columns in a given order, and return their centres."""
         local = index - self.problem.matrix.begin
         self.pool.fetch(local[(local >= 0) & (local < self.problem.matrix.width)], self.means)
         self.index = np.concatenate([self.index, index])
@@ -216,7 +216,7 @@ class PooledStore:
 
 
 def make_store(problem: Problem) -> DenseStore | SparseStore:
-    """For a working set that is still small."""
+    """Return the store for a working set that is still small."""
     if isinstance(problem.matrix, SparseMatrix) and problem.engine.takes_compressed:
         return SparseStore(problem, problem.matrix)
     return DenseStore(problem)

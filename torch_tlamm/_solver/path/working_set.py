@@ -24,6 +24,7 @@ from .stores import FoldStore, PooledStore, make_store
 _NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _BLOCK_ELEMENTS = 1 << 22  # of float64 columns, made at once from a set that is too large to copy whole
 WORTH_THREADS = 1 << 19  # elements in all working sets
+_LARGE_X = 1 << 26  # elements
 _SAMPLE = 64  # columns that stand for all
 _N_FACTS = 6  # kept about each column, in these rows:
 _CENTRE, _SCALE, _SPREAD, _FACTOR, _ROOT_SIZE, _SIZE = range(_N_FACTS)
@@ -102,8 +103,8 @@ class WorkingSet:
 
     @property
     def precision(self) -> type[np.floating]:
-        """That of the residuals in a pass over X."""
-        return self._least_precision if self.is_large else np.float64
+        """That of the residuals in a pass over X. Where passes are a large cost, it is the least that serves tol."""
+        return self._least_precision if self.is_large or self.problem.matrix.elements > _LARGE_X else np.float64
 
     @cached_property
     def _least_precision(self) -> type[np.floating]:
@@ -149,7 +150,8 @@ class WorkingSet:
         return (priority > (_NEAR if self.groups is None else 1 - (1 - _NEAR) / self.root_sizes[columns])).nonzero()[0]
 
     def entry_lams(self, gradients: Array, columns: Array | slice = slice(None)) -> Array:
-        """From gradients on X's scale, which may be overwritten, the lam * l1_ratio at which columns would enter.
+        """Return, from gradients on X's scale, which may be overwritten, the lam * l1_ratio at which columns would
+        enter.
 
         With groups, `columns` must hold them whole.
         """
@@ -192,7 +194,7 @@ class WorkingSet:
             self._facts[_CENTRE] = store.take_over(self.index, 1 / self.scale)
 
     def cheap_columns(self, lams: int) -> int:
-        """So many more columns, carried through so many lams, cost less than another round is likely to."""
+        """Return how many more columns, carried through so many lams, cost less than another round is likely to."""
         return self._store.cheap_columns(lams)
 
     def release(self, coef: Array) -> None:
@@ -203,7 +205,7 @@ class WorkingSet:
         self.add(np.flatnonzero((self.factors == 0) & (self.scan.deviation > 0)))
 
     def ridge_multiplier(self) -> Array:
-        """What gives each column outside the set a ridge of factor 1; 0 for the others."""
+        """Return what gives each column outside the set a ridge of factor 1; 0 for the others."""
         return self.to_lam * self.root_sizes * np.sqrt(np.where(self.to_lam > 0, self.factors / self.root_sizes, 0))
 
     def hold_derived(self, spread: Array) -> None:
@@ -227,14 +229,17 @@ class WorkingSet:
         return OwnCoefficients(back.index, back.coefs(values), deviations, (values * self.centre[used]).sum(1))
 
     def own_means(self, columns: Array) -> Array | None:
-        """Of some of X's own columns, which must hold each factor whole. None if they are spread over ranks."""
+        """Return the means of some of X's own columns, which must hold each factor whole.
+
+        None if they are spread over ranks.
+        """
         matrix = self.problem.matrix
         if matrix.width < matrix.n_columns:
             return None
         return Unwhitening(matrix.whitened, columns).means(self.scan.mean[columns])
 
     def strongest(self, local: Array, priority: Array, count: int) -> Array:
-        """Those of this rank's candidates that are among the top `count` of all ranks'."""
+        """Return those of this rank's candidates that are among the top `count` of all ranks'."""
         if len(local) > count:
             best = priority.argpartition(-count)[-count:]
             local = local[best]
@@ -243,41 +248,41 @@ class WorkingSet:
         return local[priority >= np.partition(everyone, -count)[-count]] if len(everyone) > count else local
 
     def padded(self, coefs: list[Array]) -> Array:
-        """Earlier coefficients as rows over the present set."""
+        """Return earlier coefficients as rows over the present set."""
         rows = np.zeros((len(coefs), len(self)))
         for row, coef in zip(rows, coefs, strict=True):
             row[: len(coef)] = coef
         return rows
 
     def support(self, coef: Array) -> Array:
-        """Where the coefficients are not 0, in the order of X's columns."""
+        """Return where the coefficients are not 0, in the order of X's columns."""
         used = coef.nonzero()[0]
         return used[self.index[used].argsort()]
 
     def log_hazard(self, coef: Array) -> Array:
-        """By row: centred, with the offset."""
+        """Return the centred log-hazards by row, with the offset."""
         return self.risk_score(coef) + self.problem.offset
 
     def risk_score(self, coef: Array) -> Array:
-        """By row: centred, without the offset."""
+        """Return the centred scores by row, without the offset."""
         support = coef.nonzero()[0]
         return self._store.combine(support, coef[support])
 
     def columns(self, subset: Array | slice = slice(None)) -> Array:
-        """(columns, n) by row, in float64."""
+        """Return (columns, n) values by row, in float64."""
         return self.problem.by_row(self._store.dense(subset))
 
     def blocks(self, subset: Array) -> list[Array]:
-        """The subset in pieces whose `columns` take little memory."""
+        """Return the subset in pieces whose `columns` take little memory."""
         step = max(_BLOCK_ELEMENTS // self.problem.matrix.n_rows, LANES) // LANES * LANES
         return np.split(subset, range(step, len(subset), step))
 
     def products(self, weights: Array, subset: Array | slice = slice(None)) -> Array:
-        """(lines, columns), for (lines, n) weights by row."""
+        """Return (lines, columns) products, for (lines, n) weights by row."""
         return self._store.products(subset, weights)
 
     def information(self, coef: Array, subset: Array) -> Array:
-        """The Hessian of the summed loss over some of the columns, in float64."""
+        """Return the Hessian of the summed loss over some of the columns, in float64."""
         problem = self.problem
         eta = self.log_hazard(coef)
         if self.is_pooled and (multiply := hessian_products(problem.sets, eta)) is not None:
@@ -290,12 +295,15 @@ class WorkingSet:
         return to_numpy(likelihood.hessian(terms, to_tensor(self._store.dense(subset))))
 
     def refit(self, subset: Array | slice, start: Array, offset: Array | None = None) -> Answer:
-        """The unpenalised fit on some columns. An `offset` by row replaces the problem's."""
+        """Return the unpenalised fit on some columns. An `offset` by row replaces the problem's."""
         sub = self.subproblem(subset)
         return self.engine.refit(sub if offset is None else sub._replace(offset=offset[self.problem.sets.rows]), start)
 
     def trial_refit(self, subset: Array, start: Array) -> Answer:
-        """A `refit` of which only the loss matters. On a large set it stops at tol, and so takes far fewer steps."""
+        """Return a `refit` of which only the loss matters.
+
+        On a large set it stops at tol, and so takes far fewer steps.
+        """
         if not self.is_large:
             return self.refit(subset, start)
         return self.engine.solve(self.subproblem(subset)._replace(sizes=None), LASSO, np.zeros(1), start[None].copy())

@@ -31,7 +31,7 @@ def _signed(cell: str) -> str:
 
 
 def find_decimal(cells: Iterable[str], source: str, semicolons: bool) -> str:
-    """The decimal mark that most cells can only be read with."""
+    """Return the decimal mark that most cells can only be read with."""
     votes = {".": 0, ",": 0}
     doubtful = ""
     for cell in cells:
@@ -51,7 +51,7 @@ def find_decimal(cells: Iterable[str], source: str, semicolons: bool) -> str:
 
 
 def declared_numbers(na_values: Sequence[str]) -> list[float]:
-    """Those that mean a missing value however they are spelled."""
+    """Return the numbers that mean a missing value however they are spelled."""
     return [float(value) for value in map(_signed, na_values) if re.fullmatch(_PLAIN, value)]
 
 
@@ -60,7 +60,10 @@ def _bytes_of(cells: pa.Array) -> Array:
 
 
 def _ends_in_a_digit(cells: pa.Array) -> Array:
-    """Every plain number does, and no usual word for a missing value."""
+    """Return a flag for each cell that ends in a digit.
+
+    Every plain number does, and no usual word for a missing value.
+    """
     offsets = np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1)
     is_filled = offsets[1:] > offsets[:-1]
     if not is_filled.any():
@@ -81,7 +84,7 @@ class CellReader:
         self.wordy = self.spelled.copy()
 
     def read(self, cells: list[str] | pa.Array) -> tuple[Array, Array, Array]:
-        """For whole rows laid end to end: the numbers, and the positions and content of the text cells."""
+        """Return, for whole rows laid end to end: the numbers, and the positions and content of the text cells."""
         width = len(self.wordy)
         written = pa.array(cells, pa.string()) if isinstance(cells, list) else cells
         plain = pc.ascii_trim_whitespace(written) if (_bytes_of(written) <= ord(" ")).any() else written

@@ -17,7 +17,7 @@ _ANNOTATION = re.compile(
 
 
 def turned(table: Table, notes: list[str]) -> Table:
-    """One row for each sample."""
+    """Return the table with one row for each sample."""
     if not table.is_turned:
         is_wordy = table.word_counts > np.count_nonzero(~np.isnan(table.numbers), axis=0)
         is_wordy &= is_wordy[1:].mean() < 0.5 if len(is_wordy) > 1 else False  # or else the samples hold text too
@@ -32,7 +32,10 @@ def turned(table: Table, notes: list[str]) -> Table:
 
 
 def _with_each_gene_once(table: Table, notes: list[str]) -> Table:
-    """The mean depends on no other sample, so prediction can repeat it."""
+    """Return the table with the mean of each gene's columns.
+
+    The mean depends on no other sample, so prediction can repeat it.
+    """
     places = defaultdict(list)
     for j, name in enumerate(table.names):
         places[name].append(j)

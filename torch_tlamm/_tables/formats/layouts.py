@@ -22,7 +22,7 @@ def is_gct(lines: list[str]) -> bool:
 
 
 def series_matrix_rows(source: Iterable[Row], name: str, described: list[str]) -> Iterator[Row]:
-    """The header, a row for each "key: value" characteristic of the samples, then the probes.
+    """Yield the header, a row for each "key: value" characteristic of the samples, then the probes.
 
     The characteristics' names are added to `described`. Samples need not list theirs in the same order.
     """
@@ -52,7 +52,10 @@ def series_matrix_rows(source: Iterable[Row], name: str, described: list[str]) -
 
 
 def _traits(channels: list[list[list[str]]], name: str) -> dict[str, dict[int, str]]:
-    """By characteristic and sample. Of two channels, the one that reads alike on more arrays is the reference."""
+    """Return the traits by characteristic and sample.
+
+    Of two channels, the one that reads alike on more arrays is the reference.
+    """
     by_channel = [
         [tuple(sorted(filter(None, cells))) for cells in zip_longest(*lines, fillvalue="")] for lines in channels
     ]
@@ -79,7 +82,10 @@ def _traits(channels: list[list[list[str]]], name: str) -> dict[str, dict[int, s
 
 
 def gct_rows(source: Iterable[Row], name: str, described: list[str]) -> Iterator[Row]:
-    """Without the columns that describe genes. The names of rows that describe samples are added to `described`."""
+    """Yield the rows without the columns that describe genes.
+
+    The names of rows that describe samples go into `described`.
+    """
     rows = (row for row in source if row[1])
     try:
         counts = [int(cell) for cell in list(islice(rows, _PREAMBLE))[1][1] if cell.strip()]

@@ -33,7 +33,7 @@ def refuse_large_gzip(path: Path) -> None:
 
 
 def longest_line() -> int:
-    """Characters. Splitting a line into cells takes many times its size."""
+    """Return the characters that a line may have. Splitting a line into cells takes many times its size."""
     return available_memory() // (2 * _BYTES_PER_CELL)
 
 

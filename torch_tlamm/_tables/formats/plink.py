@@ -22,7 +22,7 @@ def is_plink(start: bytes) -> bool:
 
 
 def files_matching(pattern: str) -> list[Path]:
-    """The .bed or .pgen files that a pattern such as 'chr*.bed' names, with chr2 before chr10."""
+    """Return the .bed or .pgen files that a pattern such as 'chr*.bed' names, with chr2 before chr10."""
 
     def natural(path: Path) -> list[int | str]:
         return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", str(path)))]
@@ -47,6 +47,9 @@ def only_variants(genotypes: Genotypes, flags: Array) -> Genotypes:
 def beside_columns(
     genotypes: Genotypes, values: Array, coding: list[Coded], min_maf: float = 0.0, max_missing: float = 1.0
 ) -> Genotypes:
-    """With a table's coded columns as covariates. Means and frequencies are those of the rows that are left."""
+    """Return the genotypes with a table's coded columns as covariates.
+
+    Means and frequencies are those of the rows that are left.
+    """
     calls = calls_of(genotypes).as_cohort().common(min_maf, max_missing)
     return with_parts(genotypes, calls, Covariates(values, coding))

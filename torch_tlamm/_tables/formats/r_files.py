@@ -32,7 +32,7 @@ def _signature(path: Path, start: bytes) -> bytes:
 
 
 def read_r_frame(path: Path, name: str | None) -> pd.DataFrame:
-    """The file's data frame or matrix, or the named one of several. Row names become an unnamed first column."""
+    """Return the file's data frame or matrix, or the named one of several. Row names become an unnamed first column."""
     rdata = extra("rdata", "r", path)
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates("D"), "POSIXct": _dates("s")}
     with warnings.catch_warnings():

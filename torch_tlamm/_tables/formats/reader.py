@@ -41,7 +41,10 @@ _NO_TABLE = re.compile(r"(^|/)(\.(?![./])|__MACOSX|readme|licen[cs]e)|/$", re.IG
 
 
 def read_table(file: str, spec: TableSpec, wanted: Sequence[str]) -> Table:
-    """The format is told by the content. `wanted` names columns that help to find the header and may hold labels."""
+    """Return the table.
+
+    The format is told by the content. `wanted` names columns that help to find the header and may hold labels.
+    """
     path = Path(file).expanduser()
     if not path.is_file() and (several := plink.files_matching(file)):
         return plink.read_plink(several, path)
@@ -147,7 +150,7 @@ def _read_xlsx(path: Path, spec: TableSpec, wanted: Sequence[str]) -> Table:
 
 
 def _doubtful(cell: Any) -> bool:
-    """A stored number such as 1.234, which must not be taken for text with a thousands separator."""
+    """Return a stored number such as 1.234, which must not be taken for text with a thousands separator."""
     return isinstance(cell, float) and len(repr(cell).partition(".")[2]) == 3
 
 
@@ -166,7 +169,10 @@ def _from_rows(
     pad: bool = False,
     text: DelimitedText | None = None,
 ) -> Table:
-    """With `wanted` None, the first row is the header. Given the source's `text`, the body is split by Arrow."""
+    """Return the table.
+
+    With `wanted` None, the first row is the header. Given the source's `text`, the body is split by Arrow.
+    """
     rows = (row for row in source if any(cell.strip() for cell in row[1]))
     head = list(islice(rows, 9))
     head += islice(rows, min(_CHUNK // max((len(cells) for _, cells in head), default=1), 2000))
@@ -208,7 +214,7 @@ def _joined(rows: Iterable[Row]) -> Iterator[JoinedRow]:
 
 
 def _cells(chunk: list[JoinedRow], width: int, pad: bool, path: Path) -> pa.Array:
-    """Of whole rows, laid end to end."""
+    """Return the cells of whole rows, laid end to end."""
     if len({row.separator for row in chunk}) > 1:
         chunk = [JoinedRow(row.line, row.cells.replace(row.separator, SEPARATOR)) for row in chunk]
     split = pc.split_pattern(pa.array([row.cells for row in chunk], pa.string()), chunk[0].separator)
@@ -226,7 +232,7 @@ def _cells(chunk: list[JoinedRow], width: int, pad: bool, path: Path) -> pa.Arra
 
 
 def _split_header(head: list[Row], wanted: Sequence[str], pad: bool) -> tuple[list[str], list[Row]]:
-    """The header is the first row that names the most wanted columns, or failing that, is about as full as any."""
+    """Split off the header: the first row that names the most wanted columns, or else is about as full as any."""
     if not head:
         return [], []
     keys = {key(name) for name in wanted}

@@ -81,7 +81,10 @@ class DelimitedText:
             yield self.n_read, cells
 
     def joined_rows(self) -> Iterator[JoinedRow]:
-        """Those that iteration has not reached, without blank ones. Most need no Python string for each cell."""
+        """Yield the rows that iteration has not reached, without blank ones.
+
+        Most need no Python string for each cell.
+        """
         for line in self.unread:
             if (plain := self._without_quotes(line)) is None:
                 cells = join_cells(self._parsed(line))
@@ -93,7 +96,7 @@ class DelimitedText:
                 yield row
 
     def _without_quotes(self, line: str) -> str | None:
-        """None unless splitting at each delimiter gives the cells."""
+        """Return the line without its quotes, or None unless splitting at each delimiter gives the cells."""
         if self.delimiter == " " or SEPARATOR in line:
             return None
         if '"' not in line:
@@ -105,7 +108,7 @@ class DelimitedText:
         return "".join(parts) if is_simple else None
 
     def _parsed(self, line: str) -> list[str]:
-        """The row that begins with this line. A quoted cell may go on in later ones."""
+        """Return the row that begins with this line. A quoted cell may go on in later ones."""
         reader = self._reader(chain([line], self.unread), self.delimiter)
         try:
             return next(reader)
@@ -137,7 +140,7 @@ class DelimitedText:
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
     def _fit(self, delimiter: str) -> int:
-        """How many sample lines split into the same number of cells. R leaves its header one short."""
+        """Return how many sample lines split into the same number of cells. R leaves its header one short."""
         try:
             widths = Counter(len(row) for row in self._reader(self.sample, delimiter) if len(row) > 1)
         except csv.Error:
@@ -146,7 +149,7 @@ class DelimitedText:
 
 
 def read_rows(path: Path) -> list[list[str]]:
-    """The rows of a small file that are not blank."""
+    """Return the rows of a small file that are not blank."""
 
     def read(encoding: str | None) -> list[list[str]]:
         with path.open("rb") as raw:

@@ -27,7 +27,7 @@ _STATA_RELEASES = range(102, 116)  # before the format that begins with a tag
 
 
 def read_typed(path: Path, start: bytes, spec: TableSpec) -> Table | None:
-    """None if the file's first bytes are not those of such a format."""
+    """Return the table, or None if the file's first bytes are not those of such a format."""
     is_old_stata = len(start) > 3 and start[0] in _STATA_RELEASES and start[1] in (1, 2) and start[2:4] == b"\x01\x00"
     readers = {
         _read_parquet: start.startswith(b"PAR1"),
@@ -107,7 +107,7 @@ def _read_r(path: Path, spec: TableSpec) -> Table:
 
 
 def _read_anndata(path: Path, spec: TableSpec) -> Table:
-    """Only the parts that are needed are read, since the other layers are as large again."""
+    """Return the table. Only the parts that are needed are read, since the other layers are as large again."""
     extra("anndata", "anndata", path)
     import h5py
     from anndata.io import read_elem
@@ -137,14 +137,17 @@ def _layer(file: Any, path: Path, name: str | None) -> Any:
 
 
 def _with_factors(table: Table, names: Iterable[Any]) -> Table:
-    """A categorical is a factor even where its levels look like numbers, unless there are too many of those."""
+    """Return the table.
+
+    A categorical is a factor even where its levels look like numbers, unless there are too many of those.
+    """
     columns = [j for name in names for j in table.matches(tidy(str(name)))]
     few = [j for j in columns if len(np.unique(table.numbers[:, j])) <= MOST_LEVELS]
     return replace(table, declared_factors=frozenset(table.names[j] for j in few))
 
 
 def _from_frame(path: Path, frame: pd.DataFrame, spec: TableSpec, labels: dict[str, dict[Any, str]]) -> Table:
-    """A column all of whose values have labels is read as those labels."""
+    """Return the table. A column all of whose values have labels is read as those labels."""
     columns = []
     for name, column in frame.items():
         if name in labels and column.dropna().isin(labels[name]).all():
@@ -156,7 +159,10 @@ def _from_frame(path: Path, frame: pd.DataFrame, spec: TableSpec, labels: dict[s
 
 
 def _is_exact_number(cell: Any) -> bool:
-    """Stored numbers never go through text, where --decimal would change them."""
+    """Return whether the type holds numbers.
+
+    Stored numbers never go through text, where --decimal would change them.
+    """
     return isinstance(cell, float) or (
         isinstance(cell, int | Decimal) and not isinstance(cell, bool) and -_EXACT < cell < _EXACT
     )

@@ -18,7 +18,7 @@ from ..table import Table
 
 
 def kept_columns(table: Table, spec: TableSpec, notes: list[str]) -> tuple[Table, Array]:
-    """The table with only the wanted variants, and a flag for each of its other columns."""
+    """Return the table with only the wanted variants, and a flag for each of its other columns."""
     wanted = [name for each in spec.keep for name in (_names_in(each) if _is_file(table, each) else [each])]
     wanted += _names_in(spec.keep_file) if spec.keep_file else []
     variants = [] if table.genotypes is None else table.genotypes.feature_names
@@ -33,7 +33,10 @@ def kept_columns(table: Table, spec: TableSpec, notes: list[str]) -> tuple[Table
 
 
 def read_groups(file: str, columns: Sequence[str]) -> dict[str, str]:
-    """From a file with a column's name and its group on each line. A header is just a name that matches no column."""
+    """Return the groups from a file with a column's name and its group on each line.
+
+    A header is just a name that matches no column.
+    """
     known = {key(name): name for name in columns}
     rows = _rows_of(file)
     if not any(key(row[0]) in known for row in rows):  # the groups may come first
@@ -85,7 +88,10 @@ def _rows_of(file: str) -> list[list[str]]:
 
 
 def _flags(names: list[str], wanted: list[str]) -> Array:
-    """A name is taken as it stands if there is such a column, and else as a pattern with * and ?."""
+    """Return a flag for each column that is named.
+
+    A name is taken as it stands if there is such a column, and else as a pattern with * and ?.
+    """
     present = set(names)
     exact = {key(name) for name in wanted} & present
     flags = np.array([name in exact for name in names], dtype=bool)

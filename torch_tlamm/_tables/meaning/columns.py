@@ -77,7 +77,7 @@ def _without_useless(table: Table, candidates: list[int], asked_for: set[int], n
 def _sorted_out(
     table: Table, candidates: list[int], categorical: set[int], asked_for: set[int]
 ) -> tuple[list[int], set[int]]:
-    """The columns that make features, and which of them are factors. Names of samples are left out."""
+    """Return the columns that make features, and which of them are factors. Names of samples are left out."""
     numbers = table.numbers
     words = table.word_counts
     counted = table.number_counts
@@ -139,7 +139,7 @@ def _refuse_units(table: Table, column: int, is_wanted: bool, levels: int) -> No
 
 
 def _is_id(name: str, values: Array, is_counter: bool, is_rising: bool) -> bool:
-    """For a column that begins with whole numbers."""
+    """Return whether a column that begins with whole numbers is an id."""
     is_sorted = is_rising and len(values) > 2 * _ENOUGH and bool((np.diff(values) > 0).all())
     if len(values) <= _ENOUGH or not (is_counter or is_sorted or ID_NAME.search(name)):
         return False
@@ -148,7 +148,7 @@ def _is_id(name: str, values: Array, is_counter: bool, is_rising: bool) -> bool:
 
 
 def _is_serial_number(values: Array) -> bool:
-    """All differ, and all have the same number of digits."""
+    """Return whether all differ, and all have the same number of digits."""
     if len(values) <= _ENOUGH or (values % 1 != 0).any() or values.min() < _LONG_NUMBER:
         return False
     return len(np.unique(values)) == len(values) and not np.ptp(np.floor(np.log10(values)))
@@ -157,7 +157,7 @@ def _is_serial_number(values: Array) -> bool:
 def find_model_columns(
     table: Table, recipe: dict[str, Any], spec: TableSpec, roles: Sequence[str] = ()
 ) -> tuple[list[Coded], list[int]]:
-    """The coding of those of a model's columns that the table itself holds, and where they are."""
+    """Return the coding of those of a model's columns that the table itself holds, and where they are."""
     coding = recipe["columns"]
     if (genotypes := table.genotypes) is not None:
         coding = [

@@ -34,7 +34,7 @@ class Events(NamedTuple):
     labels: list[str | None]
 
     def describe(self, name: str, rows: Array) -> str:
-        """What was taken for which, and how often among some rows."""
+        """Return what was taken for which, and how often among some rows."""
         kinds = self.happened + (0 if self.competing is None else 2 * self.competing)
 
         def counted(kind: int) -> str:
@@ -85,7 +85,7 @@ def _marked(seen: list[str], values: Sequence[str]) -> list[str]:
 
 
 def _parts(label: str) -> list[str]:
-    """A label such as "1:DECEASED" has a code and a word."""
+    """Return a label's parts. A label such as "1:DECEASED" has a code and a word."""
     return [part.strip() for part in label.split(":", 1)]
 
 

@@ -37,7 +37,7 @@ _REMEDY = "Name the column of dates at which follow-up began with --origin."
 
 
 def durations(table: Table, columns: Sequence[int], is_entry_given: bool) -> Array:
-    """(rows, columns), refusing dates."""
+    """Return (rows, columns) durations, refusing dates."""
     for j in columns:
         name = table.names[j]
         if table.word_counts[j] and _readings(table, j, _FORMATS):
@@ -60,7 +60,10 @@ def durations(table: Table, columns: Sequence[int], is_entry_given: bool) -> Arr
 
 
 def days_since(table: Table, origin: int, columns: Sequence[int], date_format: str | None) -> Array:
-    """(rows, columns). Dates in text share one format, so a day above 12 anywhere settles which number is the month."""
+    """Return (rows, columns) days.
+
+    Dates in text share one format, so a day above 12 anywhere settles which is the month.
+    """
     every = [origin, *columns]
     written = [j for j in every if table.word_counts[j] or _lies_within(table.numbers[:, j], _COMPACT)]
     numbered = [j for j in every if j not in written and not np.isnan(table.numbers[:, j]).all()]
@@ -89,7 +92,7 @@ def days_since(table: Table, origin: int, columns: Sequence[int], date_format: s
 
 
 def _as_serial_days(table: Table, column: int) -> Array:
-    """A column of dates that are kept as plain numbers, as a spreadsheet would count them."""
+    """Return a column of dates that are kept as plain numbers, as a spreadsheet would count them."""
     values = table.numbers[:, column]
     if _lies_within(values, _SPSS_SECONDS):
         return values / _SECONDS_A_DAY + _SPSS_EPOCH
@@ -127,7 +130,7 @@ def _lies_within(values: Array, span: tuple[float, float]) -> bool:
 
 
 def _readings(table: Table, column: int, formats: Sequence[str]) -> dict[str, Array]:
-    """The column as serial days, under each format that fits all of it."""
+    """Return the column as serial days, under each format that fits all of it."""
     labels = pd.Series(table.labels(column), dtype=object)
     readings = {}
     for each in formats:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._cox.outcome import Outcome, columns_of, with_columns
+from ..._cox.outcome import Outcome, columns_of
+from ..._cox.outcome_edits import with_columns
 from ..._cox.residuals import Residuals
 from ..._inputs.checks import Array, listing
 from ..._inputs.coding import Coded, feature_names, key
@@ -88,7 +89,7 @@ class _Search:
         return {self.names[j]: reasons[j] for j in sorted(reasons)}
 
     def _values(self, j: int) -> Array:
-        """A factor's are the places of its levels."""
+        """Return a column's values. A factor's are the places of its levels."""
         part = self.X[:, self.bounds[j] : self.bounds[j + 1]]
         return part @ np.arange(1, part.shape[1] + 1)
 
@@ -99,7 +100,7 @@ class _Search:
         return bool(_ENDPOINT.fullmatch(words))
 
     def _telling_levels(self, columns: list[int]) -> dict[int, str]:
-        """A level whose rows are never censored though they are followed for long, or never have the event.
+        """Return a level whose rows are never censored though they are followed for long, or never have the event.
 
         A real risk factor can also give all its rows the event, but then early, before they could be censored.
         """
@@ -122,7 +123,7 @@ class _Search:
         return reasons
 
     def _expected(self, endings: Array) -> Array:
-        """By row: how many such endings its time at risk would bring, were all rows alike."""
+        """Return, by row, how many such endings its time at risk would bring, were all rows alike."""
         outcome = with_columns(self.outcome, event=endings, weight=None, subject=None, competing=None)
         return endings - Residuals(outcome, "breslow", np.zeros(len(endings)), np.empty((0, len(endings)))).martingale()
 
@@ -147,7 +148,10 @@ class _Search:
 
 
 def _correlations(targets: Array, X: Array) -> Array:
-    """(targets, columns), and 0 for a constant of either. Centring on a row leaves a constant exactly 0."""
+    """Return (targets, columns) correlations, and 0 for a constant of either.
+
+    Centring on a row leaves a constant exactly 0.
+    """
     moved = targets - targets.mean(1, keepdims=True)
     products = np.zeros((len(targets), X.shape[1]))
     sums, squares = np.zeros((2, X.shape[1]))

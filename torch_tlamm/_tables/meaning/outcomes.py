@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._cox.outcome import Outcome, columns_of, units_of
+from ..._cox.outcome import Outcome, columns_of
+from ..._cox.units import units_of
 from ..._inputs.checks import Array, listing
 from ...metrics._censoring import uncensored_curve
 from ..rows.missing import refuse_words
@@ -34,21 +35,21 @@ class OutcomeColumns:
         return self.events.describe(self.names["event"], rows) + counted
 
     def endings(self) -> list[tuple[str, str]]:
-        """For each row, something that is equal where the rows end alike."""
+        """Return, for each row, something that is equal where the rows end alike."""
         return [
             (repr(time), label or "")
             for time, label in zip(self.values["time"].tolist(), self.events.labels, strict=True)
         ]
 
     def missing(self) -> dict[str, Array]:
-        """By column name."""
+        """Return flags for the missing values, by column name."""
         return {
             self.names[role]: np.equal(values, np.array(None)) if values.dtype == object else np.isnan(values)
             for role, values in self.values.items()
         }
 
     def empty_intervals(self) -> Array:
-        """Flags the rows that end no later than they start."""
+        """Return flags for the rows that end no later than they start."""
         return self.values.get("start", -np.inf) >= self.values["time"]
 
     def outcome(self, rows: Array, lines: Array, spec: TableSpec) -> Outcome:
@@ -101,7 +102,10 @@ def count_outcome(outcome: Outcome) -> str:
 
 
 def describe_follow_up(outcome: Outcome) -> str:
-    """Of each subject's time at risk. The median is by the reverse Kaplan-Meier method, or else the plain one."""
+    """Return a description of each subject's time at risk.
+
+    The median is by the reverse Kaplan-Meier method, or else the plain one.
+    """
     event, time, start, _, weight, subject, competing = columns_of(outcome)[:7]
     units = units_of(outcome)
     spans = np.bincount(units, time - (0 if start is None else start))

@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 def read_samples(
     spec: TableSpec, clinical: Sequence[str], features: Sequence[str] = (), labels: Sequence[str] = ()
 ) -> Samples:
-    """The table, turned and joined as asked. Of a second table, only the named columns are taken.
+    """Return the table, turned and joined as asked. Of a second table, only the named columns are taken.
 
     A name in both tables means the second's if it is among `clinical`, and the main one's if among `features`.
     """
@@ -76,7 +76,10 @@ def read_samples(
 
 
 def _with_family_ids(other: Table, table: Table) -> Table:
-    """Where a PLINK file's samples go by family and own id together, so must the rows of the table beside it."""
+    """Return the table.
+
+    Where a PLINK file's samples go by family and own id together, so must the rows of the table beside it.
+    """
     columns = [j for name in ("FID", "#FID", "IID") for j in other.matches(name)]
     if table.genotypes is None or len(columns) != 2:
         return other
@@ -101,7 +104,7 @@ def _lists_them_in_rows(table: Table, features: Sequence[str]) -> bool:
 
 
 def _side_by_side(table: Table, other: Table, spec: TableSpec, notes: list[str]) -> tuple[Table, int, int]:
-    """The main table with a row for each sample, and each table's column of sample names."""
+    """Return the main table with a row for each sample, and each table's column of sample names."""
     column = (table.matches(spec.id or "") or [0])[0]
 
     def n_matched(ours: Sequence[str | None], their_column: int) -> int:
@@ -128,7 +131,10 @@ def _side_by_side(table: Table, other: Table, spec: TableSpec, notes: list[str])
 
 
 def _without_repeats(other: Table, id_column: int, used: Sequence[str], notes: list[str]) -> Table:
-    """Rows that name the same sample, and agree in every column that is used, are one."""
+    """Return the rows without repeats.
+
+    Rows that name the same sample, and agree in every column that is used, are one.
+    """
     columns = sorted({j for name in used for j in other.matches(name.removesuffix(CLINICAL))})
     names = [key(name) if name else row for row, name in enumerate(other.labels(id_column))]
     rows = first_rows(list(zip(names, contents(other, columns), strict=True)))

@@ -19,7 +19,7 @@ class Matches(NamedTuple):
 
 
 def match_names(ours: Names, theirs: Names) -> Matches:
-    """Alike but for case and spaces, or else respelled, or else extended. The next way is tried if most are left."""
+    """Return the matches of names that are alike but for case and spaces, or else respelled, or else extended."""
     first, second = ({key(name) for name in names if name} for names in (ours, theirs))
     tried = [Matches({name: name for name in first & second}, [])]
     if len(tried[0].partners) < min(len(first), len(second)):
@@ -31,12 +31,12 @@ def match_names(ours: Names, theirs: Names) -> Matches:
 
 
 def _plain(name: str) -> str:
-    """R turns dashes into dots, and puts an X before a leading digit."""
+    """Return a name as R would spell it. R turns dashes into dots, and puts an X before a leading digit."""
     return re.sub(r"[\W_]+", "-", re.sub(r"^x(?=\d)", "", name))
 
 
 def _by_plain(names: set[str]) -> dict[str, str]:
-    """Without those that only their spelling tells apart."""
+    """Return the names by their plain spelling, without those that only their spelling tells apart."""
     found = defaultdict(list)
     for name in names:
         found[_plain(name)].append(name)

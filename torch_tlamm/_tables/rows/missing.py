@@ -21,7 +21,7 @@ def refuse_words(table: Table, columns: list[int], alternative: str = "") -> Non
 
 
 def find_missing(table: Table, columns: list[int]) -> Array:
-    """(rows, columns)."""
+    """Return (rows, columns) flags for the missing values."""
     part = table.columns(columns)
     missing = np.isnan(part.numbers)
     missing[part.text_rows, part.text_columns] = False
@@ -29,7 +29,10 @@ def find_missing(table: Table, columns: list[int]) -> Array:
 
 
 def usable_rows(table: Table, required: dict[str, Array], features: list[int], policy: str, notes: list[str]) -> Array:
-    """Rows are dropped under either flag if a required value is missing, since that cannot be imputed."""
+    """Return the rows to use.
+
+    Rows are dropped under either flag if a required value is missing, since that cannot be imputed.
+    """
     has_gaps = table.number_counts + table.word_counts < len(table)
     features = [j for j in features if has_gaps[j]]
     names = [*required, *(table.names[j] for j in features)]
@@ -63,6 +66,6 @@ def _refuse(table: Table, names: list[str], missing: Array, remedy: str) -> None
 
 
 def _tally(names: list[str], missing: Array) -> str:
-    """The columns with most missing values, and their counts."""
+    """Return the columns with most missing values, and their counts."""
     counts = missing.sum(0)
     return listing([f"{names[j]} ({counts[j]})" for j in np.argsort(-counts, kind="stable") if counts[j]], 8)

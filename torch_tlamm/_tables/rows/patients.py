@@ -26,7 +26,7 @@ _REMEDY = "Choose the rows yourself with --where or --one-row-per"
 
 
 def id_columns(table: Table, named: int | None) -> list[int]:
-    """The one that was named, and those whose names are an id's or whose values are TCGA's barcodes."""
+    """Return the column that was named, and those whose names are an id's or whose values are TCGA's barcodes."""
     found = [] if named is None else [named]
     for j, name in enumerate(table.names[:_LEADING]):
         if (ID_NAME.search(name) and not (table.numbers[:, j] % 1 > 0).any()) or (
@@ -56,7 +56,7 @@ def patient_column(table: Table, candidates: Sequence[int], outcomes: Sequence[H
 
 
 def _follows(values: Array, time: Array) -> bool:
-    """Whether the values are the time again, in any unit."""
+    """Return whether the values are the time again, in any unit."""
     pairs = len(np.unique(np.column_stack([time, values]), axis=0))
     return pairs == len(np.unique(time)) and bool((np.diff(time[values.argsort()]) >= 0).all())
 
@@ -72,7 +72,7 @@ def owners_of_intervals(table: Table, id_column: int | None, notes: list[str]) -
 
 
 def is_normal_tissue(table: Table, named: int | None) -> Array:
-    """By TCGA's codes for the type of a sample, or by a column that spells it out."""
+    """Return flags for normal tissue, by TCGA's codes for the type of a sample, or by a column that spells it out."""
     flags = np.zeros(len(table), dtype=bool)
     for j in id_columns(table, named):
         barcodes = (_BARCODE.fullmatch(key(label or "")) for label in table.labels(j))
@@ -83,7 +83,7 @@ def is_normal_tissue(table: Table, named: int | None) -> Array:
 
 
 def first_rows(keys: Sequence[Hashable]) -> Array:
-    """The first row that has each key."""
+    """Return the first row that has each key."""
     firsts: dict[Hashable, int] = {}
     for row, each in enumerate(keys):
         firsts.setdefault(each, row)
@@ -91,7 +91,7 @@ def first_rows(keys: Sequence[Hashable]) -> Array:
 
 
 def contents(table: Table, columns: Sequence[int]) -> list[Hashable]:
-    """For each row, something that is equal where the rows agree in these columns."""
+    """Return, for each row, something that is equal where the rows agree in these columns."""
     part = table.columns(list(columns))
     words = [part.level_keys(j) for j in np.flatnonzero(part.word_counts).tolist()]
     return [
@@ -103,7 +103,7 @@ def contents(table: Table, columns: Sequence[int]) -> list[Hashable]:
 def one_row_each(
     table: Table, id_column: int | None, outcomes: Sequence[Hashable], features: list[int], notes: list[str]
 ) -> tuple[Array, list[str] | None]:
-    """The rows to keep, and if a patient still has several, each kept row's patient."""
+    """Return the rows to keep, and if a patient still has several, each kept row's patient."""
     rows = np.arange(len(table))
     candidates = [_patients_by(table, j) for j in id_columns(table, id_column)]
     repeating = [each for each in candidates if len(set(each)) < len(each)]
@@ -140,7 +140,7 @@ def _patients_by(table: Table, column: int) -> list[str]:
 
 
 def _lists_patients_again(patients: list[str], outcomes: Sequence[Hashable]) -> bool:
-    """Whether rows that share an id share their outcome too, as those of two eyes or of one centre would not."""
+    """Return whether rows that share an id share their outcome too, as those of two eyes or of one centre would not."""
     counts = Counter(patients)
     n_outcomes = Counter(patient for patient, _ in set(zip(patients, outcomes, strict=True)))
     agree = [n_outcomes[patient] == 1 for patient, times in counts.items() if times > 1]

@@ -31,7 +31,7 @@ class Condition(NamedTuple):
         return cls(*(part.strip() for part in match.groups()))
 
     def holds(self, table: Table) -> Array:
-        """By row. It never does where the value is missing."""
+        """Return whether it holds, by row. It never does where the value is missing."""
         j = table.find(self.column, "--where")
         if self.relation in _ORDERS:
             refuse_words(table, [j])
@@ -70,7 +70,9 @@ def columns_that_choose(spec: TableSpec) -> list[str]:
 
 
 def chosen_rows(table: Table, spec: TableSpec, notes: list[str]) -> Table:
-    """By those of the conditions whose columns this table has, itself or in what it says of its samples."""
+    """Return the rows chosen by those of the conditions whose columns this table has, itself or in what it says of its
+    samples.
+    """
 
     def owner(column: str) -> Table | None:
         return next((each for each in (table.described, table) if each is not None and each.matches(column)), None)
@@ -108,7 +110,7 @@ def refuse_several_endpoints(table: Table) -> None:
 
 
 def without_normal_tissue(table: Table, id_column: int | None, notes: list[str]) -> Table:
-    """A table of nothing else is taken to be meant."""
+    """Return the table without its normal tissue. A table of nothing else is taken to be meant."""
     flags = is_normal_tissue(table, id_column)
     if flags.all() or not flags.any():
         return table

@@ -13,7 +13,9 @@ from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH
 from .batch import Batch
 
 _LEAST_PHI = PHI0 / 100  # of a spectral step
-_OVERSHOOT = 4.0  # a spectral step stands if the curvature that it met is at most this many times its phi
+_OVERSHOOT = 4.0  # a spectral step stands if the curvature that it met is at most this many times its phi...
+_BOLD_BURSTS = 10  # ...in so many bursts. Such steps can go round in circles, so later...
+_SAFE_OVERSHOOT = 2.0  # ...they must lower the objective
 _PLAIN_BURSTS = 2  # stage two takes the paper's steps until its pattern settles, or for at most so many bursts
 
 
@@ -61,13 +63,13 @@ class Identity:
             iterate = iterate._replace(is_spectral=torch.ones_like(iterate.is_spectral))
         before = iterate.coef
         for _ in range(n_trials):
-            iterate = lamm_trial(batch, iterate)
+            iterate = lamm_trial(batch, iterate, _OVERSHOOT if n_earlier < _BOLD_BURSTS else _SAFE_OVERSHOOT)
         if not may_be_plain:
             return iterate
         return iterate._replace(is_spectral=(batch.pattern(before) == batch.pattern(iterate.coef)).all(-1, True))
 
 
-def lamm_trial(batch: Batch, old: Iterate) -> Iterate:
+def lamm_trial(batch: Batch, old: Iterate, overshoot: float = _SAFE_OVERSHOOT) -> Iterate:
     """Return the fits after one trial, with phi times the identity as the majoriser.
 
     The paper's step halves or doubles phi. That of a fit that `is_spectral` takes the curvature that it
@@ -78,7 +80,7 @@ def lamm_trial(batch: Batch, old: Iterate) -> Iterate:
     gradient = batch.smooth_gradient(coef)
     move = coef - old.coef
     met = ((gradient - old.gradient) * move).sum(-1, True) / move.square().sum(-1, True)
-    accepted = met <= torch.addcmul(old.phi, old.phi, old.is_spectral, value=_OVERSHOOT - 1)
+    accepted = met <= torch.addcmul(old.phi, old.phi, old.is_spectral, value=overshoot - 1)
     shrunk = torch.where(old.is_spectral, met, (old.phi / PHI_GROWTH).clamp(min=PHI0))
     phi = torch.where(accepted, shrunk, old.phi * PHI_GROWTH).clamp(_LEAST_PHI, MAX_PHI)
     return old.moved_to(coef, gradient, accepted, phi)

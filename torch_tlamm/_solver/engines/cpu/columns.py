@@ -13,13 +13,13 @@ _TILE = 256  # rows of a panel that stay in the first cache
 
 @kernel(inner=True)
 def _four(listed: Array, a: int, count: int) -> tuple[int, int, int, int]:
-    """The last column stands in for those past the end."""
+    """Return four columns. The last column stands in for those past the end."""
     return listed[a], listed[min(a + 1, count - 1)], listed[min(a + 2, count - 1)], listed[min(a + 3, count - 1)]
 
 
 @kernel(inner=True)
 def _sparse_product(columns: CopiedColumns, j: int, vector: Any) -> Any:
-    """With a vector or a panel."""
+    """Return a column's product with a vector or a panel."""
     total = zero_of(vector)
     values = at(columns.values, 0)
     rows = at(columns.rows, 0)

@@ -15,7 +15,20 @@ from ..base import Subproblem
 from . import groups
 from .columns import products
 from .vectors import distance
-from .work import DUE, GRADIENT, IS_MEMBER, L1, LAST_RESIDUAL, PATTERN, RESIDUAL, RIDGE, SPREAD, Progress, Sizes, Work
+from .work import (
+    GRADIENT,
+    IS_MEMBER,
+    L1,
+    LAST_RESIDUAL,
+    NEXT_GRADIENT_AT,
+    PATTERN,
+    RESIDUAL,
+    RIDGE,
+    SPREAD,
+    Progress,
+    Sizes,
+    Work,
+)
 
 _ALIGNMENT = 0.15  # a guess, checked at the end, at a column's largest correlation with a change in the residual
 _WARY_ALIGNMENT = 0.5  # the same in stage two, where a column that enters late can change the basin
@@ -31,7 +44,7 @@ def take_gradient(
     progress.drift += distance(residual, work.by_row[LAST_RESIDUAL]) * alignment / sub.mass
     everything = changed = progress.steps == 0
     while True:
-        count = _list_due(work.by_column, progress, coef, everything, work.listed)
+        count = _list_outdated(work.by_column, progress, coef, everything, work.listed)
         products(sub.columns, work.listed, count, residual, work.factors)
         _store(sizes, work.by_column, coef, work.listed, count, work.factors, sub.mass, progress.drift)
         changed |= _survey(penalty, sizes, work.by_column, progress, coef)
@@ -43,14 +56,14 @@ def take_gradient(
 
 
 @kernel(inner=True)
-def _list_due(by_column: Array, progress: Progress, coef: Array, everything: bool, listed: Array) -> int:
+def _list_outdated(by_column: Array, progress: Progress, coef: Array, everything: bool, listed: Array) -> int:
     has_members = progress.n_members > 0
     drift = progress.drift
     count = 0
     for j in range(len(coef)):
         listed[count] = j
         in_play = (coef[j] != 0) | (has_members & (by_column[IS_MEMBER, j] > 0))
-        count += everything | in_play | (drift >= by_column[DUE, j])
+        count += everything | in_play | (drift >= by_column[NEXT_GRADIENT_AT, j])
     return count
 
 
@@ -62,14 +75,14 @@ def _store(
         j = listed[a]
         gradient = sums[a] / mass
         by_column[GRADIENT, j] = gradient
-        by_column[DUE, j] = drift + (by_column[L1, j] - abs(gradient)) / by_column[SPREAD, j]
+        by_column[NEXT_GRADIENT_AT, j] = drift + (by_column[L1, j] - abs(gradient)) / by_column[SPREAD, j]
     if sizes is not None:
-        groups.set_due(sizes, by_column, coef, listed, count, drift)
+        groups.set_next_gradients(sizes, by_column, coef, listed, count, drift)
 
 
 @kernel(inner=True)
 def smooth_gradient(penalty: CompiledPenalty, coef: float, gradient: float, l1: float, ridge: float) -> float:
-    """G's, from the loss's."""
+    """Return the gradient of G, from that of the loss."""
     return gradient + ridge * coef - math.copysign(l1 - slope(penalty, abs(coef), l1), coef)
 
 

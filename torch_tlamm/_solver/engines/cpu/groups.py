@@ -14,7 +14,6 @@ from ...._penalty.compiled import CompiledPenalty, bend, cost, slope
 from ...._penalty.groups import direction, shrinkage
 from ...stopping import NO_CURVATURE
 from .work import (
-    DUE,
     GRADIENT,
     IS_MEMBER,
     L1,
@@ -26,6 +25,7 @@ from .work import (
     MODEL_MOVE,
     MODEL_RIDGE,
     MODEL_VARIANCE,
+    NEXT_GRADIENT_AT,
     NO_HESSIAN,
     PATTERN,
     RIDGE,
@@ -47,7 +47,7 @@ def _norm(values: Array, begin: int, end: int) -> float:
 
 
 @kernel(inner=True)
-def set_due(sizes: Array, by_column: Array, coef: Array, listed: Array, count: int, drift: float) -> None:
+def set_next_gradients(sizes: Array, by_column: Array, coef: Array, listed: Array, count: int, drift: float) -> None:
     """A group's gradients are taken together, and always while it is not zero."""
     a = 0
     while a < count:
@@ -56,7 +56,7 @@ def set_due(sizes: Array, by_column: Array, coef: Array, listed: Array, count: i
         room = (by_column[L1, begin] - _norm(by_column[GRADIENT], begin, end)) / _norm(by_column[SPREAD], begin, end)
         due = -math.inf if _norm(coef, begin, end) else drift + room
         for j in range(begin, end):
-            by_column[DUE, j] = due
+            by_column[NEXT_GRADIENT_AT, j] = due
         a += end - begin
 
 
@@ -123,7 +123,7 @@ def _smooth_gradient(by_column: Array, coef: Array, j: int, norm: float, relief:
 
 @kernel(inner=True)
 def penalty_rise(penalty: CompiledPenalty, sizes: Array, by_column: Array, coef: Array) -> float:
-    """From the coefficients to the trial."""
+    """Return the penalty's rise from the coefficients to the trial."""
     rise = 0.0
     end = int64(0)
     while end < len(coef):

@@ -17,7 +17,7 @@ from .columns import fill_panel, panel_products
 from .vectors import copy
 from .work import GRADIENT, IS_MEMBER, L1, NO_HESSIAN, RIDGE, SPREAD, Progress, Sizes, Work
 
-_CROWD = 16  # violators, beyond one for each non-zero, that may join a Newton step together
+_SPARE_VIOLATORS = 16  # violators, beyond one for each non-zero, that may join a Newton step together
 _THINNINGS = 4  # times that the bar is raised on a larger crowd...
 _THINNING = 1 / 3  # ...each by this share of the way to the worst violation
 
@@ -48,7 +48,7 @@ def update_hessian(
 
 @kernel(inner=True)
 def _excess(by_column: Array, j: int) -> float:
-    """How far a zero's gradient is past its threshold."""
+    """Return how far a zero's gradient is past its threshold."""
     return abs(by_column[GRADIENT, j]) - by_column[L1, j]
 
 
@@ -59,7 +59,7 @@ def _enlist(sizes: Sizes, by_column: Array, coef: Array, members: Array, size: i
     if sizes is not None:
         return groups.enlist(sizes, by_column, coef, members, size, limit)
     worst = 0.0
-    room = _CROWD
+    room = _SPARE_VIOLATORS
     for j in range(len(coef)):
         by_column[IS_MEMBER, j] = by_column[IS_MEMBER, j] if size else 0.0
         room += coef[j] != 0
@@ -84,7 +84,10 @@ def _enlist(sizes: Sizes, by_column: Array, coef: Array, members: Array, size: i
 
 @kernel(inner=True)
 def _fill_lanes(sizes: Sizes, by_column: Array, members: Array, size: int, end: int) -> int:
-    """A panel costs the same with lanes to spare, so they go to the columns closest to entering."""
+    """Return the new number of members.
+
+    A panel costs the same with lanes to spare, so they go to the columns closest to entering.
+    """
     keep_small()
     if sizes is not None:
         return size

@@ -147,7 +147,7 @@ def _set_up_system(
 
 @kernel(inner=True)
 def _solve_system(system: Array, count: int) -> bool:
-    """By Cholesky's method, in place, leaving the step in line `count`. False if the Hessian is not positive."""
+    """Solve by Cholesky's method in place, into line `count`. Return False if the Hessian is not positive."""
     keep_small()
     for v in range(count):
         allow_interrupt(count * count)
@@ -196,7 +196,7 @@ def _move_on_support(
 
 @kernel(inner=True)
 def _room(penalty: CompiledPenalty, t: float, lam: float, outwards: bool) -> float:
-    """How far a coefficient of size t can move before it meets 0, the knee or the plateau."""
+    """Return how far a coefficient of size t can move before it meets 0, the knee or the plateau."""
     if lam == 0:
         return math.inf
     knee = penalty.knee * lam

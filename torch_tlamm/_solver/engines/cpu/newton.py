@@ -79,7 +79,10 @@ def aim_newton_step(
 
 @kernel(inner=True)
 def _take_up_inheritance(by_column: Array, progress: Progress) -> bool:
-    """The pattern that the lam before ended in counts as settled. Its Hessian serves, and its answer is the target."""
+    """Return whether the pattern is the one that the lam before ended in.
+
+    It then counts as settled. Its Hessian serves, and its answer is the target.
+    """
     waiting = progress.n_members == NO_HESSIAN and progress.n_inherited > 0 and progress.settled > 0
     familiar = waiting and same(by_column[PATTERN], by_column[LAST_PATTERN])
     if familiar:
@@ -89,19 +92,24 @@ def _take_up_inheritance(by_column: Array, progress: Progress) -> bool:
 
 @kernel(inner=True)
 def _is_time_for_newton(progress: Progress, stage_two: bool, tol: float) -> bool:
-    progress.brisk_kkt = progress.kkt / _FAST_SHRINKAGE if progress.steps == 1 else progress.brisk_kkt * _FAST_SHRINKAGE
+    progress.kkt_if_fast = (
+        progress.kkt / _FAST_SHRINKAGE if progress.steps == 1 else progress.kkt_if_fast * _FAST_SHRINKAGE
+    )
     if progress.n_members != NO_HESSIAN or progress.kkt <= tol:
         return True
     if progress.crowded:
         return progress.steps > _STEPS_A_COEFFICIENT * progress.n_free
     if stage_two:
         return progress.settled >= _SETTLED or progress.steps > _MOST_LAMM_STEPS
-    return progress.n_free > 0 or not progress.spare_hessian or progress.kkt > progress.brisk_kkt
+    return progress.n_free > 0 or not progress.spare_hessian or progress.kkt > progress.kkt_if_fast
 
 
 @kernel(inner=True)
 def _needs_new_hessian(progress: Progress, tol: float) -> bool:
-    """An old one serves while the steps that it still needs cost less than a new one. A verdict needs a new one."""
+    """Return whether to take a new Hessian.
+
+    An old one serves while the steps that it still needs cost less. A verdict needs a new one.
+    """
     if progress.n_members == NO_HESSIAN or progress.kkt <= tol:
         return True
     if progress.kkt_at_newton == math.inf:
@@ -113,7 +121,10 @@ def _needs_new_hessian(progress: Progress, tol: float) -> bool:
 
 @kernel(inner=True)
 def _goal(kkt: float, tol: float, new_hessian: bool) -> float:
-    """The model's KKT residual to aim for. A new Hessian converges quadratically, so it deserves a closer one."""
+    """Return the model's KKT residual to aim for.
+
+    A new Hessian converges quadratically, so it deserves a closer one.
+    """
     share = max(min(_FORCING, kkt / _FORCING), _LEAST_FORCING) if new_hessian else _FORCING
     return max(share * kkt, _TOL_SHARE * min(kkt, tol))
 

@@ -70,7 +70,7 @@ def _search_newton(
     length: float,
     slack: float,
 ) -> float:
-    """The loss at the first trial that does not raise F, or infinity."""
+    """Return the loss at the first trial that does not raise F, or infinity."""
     for halvings in range(_HALVINGS):
         share = length / (1 << halvings)
         rise = place_newton_trial(
@@ -128,7 +128,7 @@ def _backtrack(
 def _is_accepted(
     progress: Progress, stage_two: bool, loss_rise: float, rise: float, excess: float, squared: float, slack: float
 ) -> bool:
-    """Judge a trial, and set phi and the momentum for the next."""
+    """Return whether a trial is accepted, and set phi and the momentum for the next."""
     if progress.momentum_steps:
         accepted = loss_rise + rise < 0
         progress.momentum_steps *= accepted

@@ -14,7 +14,7 @@ def copy(source: Array, target: Array) -> None:
 
 @kernel(inner=True, reorder=True)
 def distance(new: Array, old: Array) -> float:
-    """sqrt(n) times the Euclidean distance. `old` then takes the new values."""
+    """Return sqrt(n) times the Euclidean distance. `old` then takes the new values."""
     total = 0.0
     for i in range(len(new)):
         total += (new[i] - old[i]) * (new[i] - old[i])

@@ -14,7 +14,7 @@ NO_HESSIAN = -1  # in place of a number of members
 
 # Rows of `Work.by_column`.
 GRADIENT = 0  # of the loss
-DUE = 1  # the drift at which a zero's gradient must be taken again
+NEXT_GRADIENT_AT = 1  # the drift at which a zero's gradient must be taken again
 TRIAL = 2
 PATTERN = 3  # sign times penalty piece
 LAST_PATTERN = 4  # the one that the lam before ended in
@@ -48,7 +48,7 @@ _PROGRESS = np.dtype(
         ("kkt", float),
         ("standard_kkt", float),  # as if the columns were standardised
         ("kkt_at_newton", float),  # where the last Newton step began
-        ("brisk_kkt", float),  # where LAMM steps that converge briskly would be by now
+        ("kkt_if_fast", float),  # where LAMM steps that converge briskly would be by now
         ("reach", float),  # of the last Newton step; infinite if the last step was none
         ("drift", float),  # how far a standardised column's gradient may have moved, summed over the steps
         ("steps", np.int64),

@@ -2,7 +2,7 @@
 
 Folds share most of their rows, and weak effects hardly move the rows' weights. The matrix only shapes the steps:
 gradients and the KKT test are exact, so its errors cost steps and never change an answer. It can therefore be taken in
-float32, and on a sample of the rows. It is kept as correlations, and each lane scales it by its own exact diagonal.
+float32, and on a sample of the rows. It is kept as correlations, and each fit scales it by its own exact diagonal.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Weighting(NamedTuple):
 
 
 def variances(store: ColumnStore, slots: Array, weights: Array) -> Array:
-    """For (lines, n) weights, each column's weighted sum of squares about its weighted mean."""
+    """Return, for (lines, n) weights, each column's weighted sum of squares about its weighted mean."""
     squares = store.products(slots, weights, squared=True)
     return np.maximum(squares - store.products(slots, weights) ** 2 / weights.sum(1, keepdims=True), 0)
 
@@ -58,7 +58,7 @@ class Curvature:
         return by_slot[slots]
 
     def variances_an_event(self, slots: Array) -> Array:
-        """The columns' `variances` at the matrix's point, for each expected event."""
+        """Return the columns' `variances` at the matrix's point, for each expected event."""
         self._variances = np.append(self._variances, np.full(len(self.store) - len(self._variances), np.nan))
         new = slots[np.isnan(self._variances[slots])]
         if len(new):
@@ -66,12 +66,12 @@ class Curvature:
         return self._variances[slots] / self._expected.sum()
 
     def has_room(self, slots: Array) -> bool:
-        """Whether `extend` will do for these columns, or else `renew` is called for."""
+        """Return whether `extend` will do for these columns, or else `renew` is called for."""
         needed = len(self.slots) + np.count_nonzero(self.places(slots) == ABSENT)
         return bool(needed <= len(self.matrix) or len(self.matrix) == self._limit)
 
     def is_stale(self, expected: Array) -> bool:
-        """Whether the rows' weights have moved far from those of the matrix. Held-out rows say nothing."""
+        """Return whether the rows' weights have moved far from those of the matrix. Held-out rows say nothing."""
         if not len(self._expected):
             return True
         now = expected * (self._expected > 0)
@@ -138,14 +138,16 @@ class Curvature:
 
 
 def _sample(weights: Array, size: int) -> tuple[Array, Array]:
-    """About `size` evenly spread positions, each as likely as it is heavy, and weights that make up for the rest."""
+    """Return about `size` evenly spread positions, each as likely as it is heavy, and weights that make up for the
+    rest.
+    """
     chances = np.minimum(weights * (size / weights.sum()), 1) if size < len(weights) else 1.0 * (weights > 0)
     positions = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
     return positions, weights[positions] / chances[positions]
 
 
 def _bins(weighting: Weighting, positions: Array, weights: Array) -> Array:
-    """(bins, positions): lines whose products with the columns, squared, are what the Hessian takes off X'WX.
+    """Return (bins, positions): lines whose products with the columns, squared, are what the Hessian takes off X'WX.
 
     The Hessian centres the columns within each event's risk set. Here neighbouring events share one mean, which
     leaves the curvature a little too large. Each row's weight is split among the bins as its expected events are.

@@ -1,4 +1,4 @@
-"""Coordinate descent on the penalty plus one lane's quadratic model of the loss."""
+"""Coordinate descent on the penalty plus one fit's quadratic model of the loss."""
 
 import math
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def origin(model: Quadratic, coef: Array) -> ModelPoint:
 
 @kernel(inner=True, reorder=True)
 def _pull(model: Quadratic, point: ModelPoint, j: int) -> float:
-    """The Hessian times the move, for one column."""
+    """Return the Hessian times the move, for one column."""
     root = model.roots[j]
     place = model.places[j]
     total = root * (root * point.move[j] if place == ABSENT else point.through_gram[place])
@@ -65,7 +65,7 @@ def _pull(model: Quadratic, point: ModelPoint, j: int) -> float:
 
 @kernel(inner=True, reorder=True)
 def _entry(model: Quadratic, a: int, b: int) -> float:
-    """Of the Hessian."""
+    """Return one entry of the Hessian."""
     is_absent = model.places[a] == ABSENT or model.places[b] == ABSENT
     total = (
         model.roots[a]
@@ -111,7 +111,7 @@ def _update(
     goal: float,
     target: Array,
 ) -> bool:
-    """A LAMM step for the group or lone column at `begin`, if it is further than `goal` from its KKT condition."""
+    """Take a LAMM step for the group or lone column at `begin` unless it is within `goal`. Return whether it did."""
     end = begin + terms.sizes[begin]
     l1 = terms.l1[begin]
     ridge = terms.ridge[begin]
@@ -159,7 +159,7 @@ def descend(
     goal: float, sweeps: int,
     scratch: Array,
 ) -> bool:  # fmt: skip
-    """Sweep over the groups that begin at `heads`. True once the model's own KKT residual is within `goal`.
+    """Sweep over the groups that begin at `heads`. Return True once the model's own KKT residual is within `goal`.
 
     Each sweep has a new order. In a fixed one, columns that share a factor take hundreds of sweeps to settle.
     """

@@ -1,4 +1,4 @@
-"""One lane's model of the loss: the shared matrix, scaled by the lane's diagonal and corrected by its last steps."""
+"""One fit's model of the loss: the shared matrix, scaled by the fit's diagonal and corrected by its last steps."""
 
 from typing import NamedTuple
 
@@ -61,7 +61,9 @@ class Model:
     def minimise(
         self, penalty: Penalty, terms: ModelTerms, coef: Array, heads: Array, phi: float, goal: float
     ) -> tuple[Array, Array]:
-        """Coefficients within `goal` of the model's KKT conditions, and its Hessian, without phi, times their move."""
+        """Return coefficients within `goal` of the model's KKT conditions, and its Hessian, without phi, times their
+        move.
+        """
         model = self._current()._replace(phi=phi)
         point = origin(model, coef)
         scratch = np.empty(len(coef))
@@ -102,7 +104,7 @@ def _corrected(model: Quadratic, secant: _Secant, modelled: Array) -> Quadratic:
 
 
 def _solve_on_support(penalty: Penalty, model: Quadratic, terms: ModelTerms, point: ModelPoint) -> bool:
-    """Move towards the minimum for the present signs, where sweeps crawl. False if that is not to be had."""
+    """Move towards the minimum for the present signs, where sweeps crawl. Return False if that is not to be had."""
     groups = groups_of(terms.sizes)
     assert groups is not None
     norms = groups.norms(point.coef)

@@ -1,4 +1,4 @@
-"""A *lane* is one fold's stage at one lam. It proposes steps and judges them; the engine does the products for all."""
+"""`JointFit`: one fold's stage at one lam. It proposes steps and judges them; the engine does the products for all."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from .model import Model
 _FORCING = 0.1  # the model is minimised until this share of the KKT residual is left...
 _TOL_SHARE = 0.3  # ...but never beyond this share of tol
 _SUFFICIENT = 0.1  # share of the fall in F that the model promised, which a step must deliver
-_STEPS_BEFORE_OWN_DIAGONAL = 4  # steps, after which a lane that is still running takes its own diagonal
+_STEPS_BEFORE_OWN_DIAGONAL = 4  # steps, after which a fit that is still running takes its own diagonal
 _MOVABLE_SHARE_OF_THRESHOLD = 0.99  # a zero whose gradient is this share of its threshold may move in the next step
 _MOST_LOG_HAZARD_DRIFT = 0.5  # once a log-hazard has moved so far, the diagonal is taken again
 _NOTICEABLE = 0.01  # of a log-hazard: a free coefficient that would move one further is never left as it is
@@ -46,7 +46,7 @@ class _Point(NamedTuple):
     residual: Array  # by row, of the summed loss
 
 
-class Lane:
+class JointFit:
     def __init__(self, fold: Fold, curvature: Curvature, penalty: Penalty, lam: float, start: Array) -> None:
         sub = fold.sub
         self.fold = fold
@@ -80,7 +80,7 @@ class Lane:
         return self._drift > _MOST_LOG_HAZARD_DRIFT or self.steps == _STEPS_BEFORE_OWN_DIAGONAL
 
     def expected(self) -> Array:
-        """By row: the expected number of events, which is the row's weight in the Hessian."""
+        """Return, by row, the expected number of events, which is the row's weight in the Hessian."""
         return _expected(self.fold.engine.sets, self.point.residual)
 
     def borrow_diagonal(self, variances_an_event: Array) -> None:
@@ -195,7 +195,7 @@ class Lane:
     def doubted_groups(self, flat_slots: Array) -> list[Array]:
         """Return the columns of each free group whose divergence the steps could miss.
 
-        Those are the groups of several, and the columns that an earlier lane found flat: a lane that starts so far
+        Those are the groups of several, and the columns that an earlier fit found flat: a fit that starts so far
         out borrows a curvature that is much too large, and takes its tiny steps for rest.
         """
         is_doubted = (self.sizes > 1) | np.isin(self.fold.slots, flat_slots)
@@ -233,7 +233,7 @@ class Lane:
         return float(max(scores.max(), -scores.min()))
 
     def _cost(self, coef: Array) -> float:
-        """The penalty and the ridge."""
+        """Return the penalty and the ridge."""
         return float((self.penalty.value_at(self._norms(coef), self.l1) / self.sizes + self.ridge / 2 * coef**2).sum())
 
     def _norms(self, values: Array) -> Array:
