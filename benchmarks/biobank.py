@@ -96,6 +96,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cohorts", nargs="+", choices=COHORTS, default=list(COHORTS))
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--rows", type=int, help="in place of each cohort's own number")
     parser.add_argument("--peers", nargs="*", default=["adelie", "glmnet"])
     parser.add_argument("--limit", type=float, default=180, help="seconds, after which a peer is stopped")
     parser.add_argument("--adelie-python", default=sys.executable)
@@ -104,6 +105,7 @@ def main() -> None:
     print("| cohort | job | seconds | MB above X | features | held-out concordance |\n" + "| --- " * 6 + "|")
     for name in args.cohorts:
         draw, n = COHORTS[name]
+        n = args.rows or n
         cohort = draw(n + HELD_OUT, np.random.default_rng(2027))
         train, test, tenth = (rows_of(cohort, rows) for rows in (slice(n), slice(n, None), slice(n // 10)))
         del cohort

@@ -56,17 +56,17 @@ def report(cells: list[Cell], limit: float) -> None:
     def ratio(name: str, job: str) -> str:
         rivals = [cell for cell in peers(name, job) if cell.seconds < math.inf or cell.note.startswith("over")]
         if not rivals:
-            return "no peer" if (name, job, "ours F") in find else ""
+            return "no peer" if (name, job, "column-major") in find else ""
         best = min(cell.seconds for cell in rivals)
         ratios = [
             min(best, limit) / find[name, job, ours].seconds
-            for ours in ("ours F", "ours C")
+            for ours in ("column-major", "row-major")
             if (name, job, ours) in find
         ]
         return " / ".join(f"{'>' * (best > limit)}{each:.1f}" for each in ratios)
 
     def cost(name: str, job: str) -> str:
-        cell = find.get((name, job, "ours F"))
+        cell = find.get((name, job, "column-major"))
         peer = min(
             (each for each in peers(name, job) if each.seconds < math.inf), key=lambda each: each.seconds, default=None
         )

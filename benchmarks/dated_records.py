@@ -2,14 +2,19 @@
 
 import argparse
 import resource
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from solvers import CORES, PEERS, Worker
 
 import torch_tlamm as tl
+from torch_tlamm._inputs.checks import joined_ranges
+from torch_tlamm._inputs.timelines import Timelines
 from torch_tlamm._matrix.choose import open_matrix
 
 YEARS = 10
@@ -44,25 +49,65 @@ def cohort(n: int, n_codes: int, seed: int = 0) -> tuple[pd.DataFrame, tl.Outcom
     return records, tl.Outcome(death == end, end, subject=np.arange(n)), truth
 
 
-if __name__ == "__main__":
+def expanded(X: Timelines) -> sparse.csc_matrix:
+    """Return the same features with an entry for every row of every run, less each column's value elsewhere."""
+    runs = X.runs
+    sizes = runs.end - runs.begin
+    rows = joined_ranges(runs.begin, sizes).astype(np.int32)
+    bounds = np.append(0, sizes.cumsum())[runs.bounds]
+    matrix = sparse.csc_matrix(((runs.value - X.elsewhere[runs.column]).repeat(sizes), rows, bounds), X.shape)
+    matrix.sort_indices()
+    return matrix
+
+
+def by_adelie(matrix: sparse.csc_matrix, rows: tl.Outcome, lams: np.ndarray, args: argparse.Namespace) -> str:
+    arrays = {"shape": matrix.shape, "event": rows.event, "time": rows.time, "start": rows.start}
+    arrays |= {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "lams_cv_and_refit": lams}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            np.ascontiguousarray(values, np.float64).tofile(Path(folder, name))
+        worker = Worker(next(each for each in PEERS if each.name == "adelie"), args, {})
+        try:
+            worker.ask("load", folder, "F")
+            return f"{worker.time('cv_and_refit', CORES, 0, args.limit)[0]:.0f} s"
+        except (TimeoutError, ChildProcessError) as error:
+            return str(error)
+        finally:
+            worker.stop()
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=20_000)
     parser.add_argument("--codes", type=int, default=5000)
-    parser.add_argument("--penalty", default="mcp")
+    parser.add_argument("--penalties", nargs="+", default=["lasso", "mcp"], help="the peak memory is that so far")
     parser.add_argument("--expanded", action="store_true", help="fit a sparse matrix of the rows, unscaled")
+    parser.add_argument("--adelie-python", help="with --expanded, also time adelie's Lasso on the last fit's lams")
+    parser.add_argument("--limit", type=float, default=180, help="seconds, after which adelie is stopped")
+    parser.set_defaults(peers_python=None, device="cpu")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     records, patients, truth = cohort(args.subjects, args.codes)
     began = time.perf_counter()
     X, rows = tl.data.from_records(records, patients, windows=[WINDOW])
     print(f"{len(records):,} records give {X.shape[0]:,} x {X.shape[1]:,} in {time.perf_counter() - began:.1f} s")
-    features = X
-    if args.expanded:
-        blocks = np.array_split(np.arange(X.shape[1]), X.shape[1] // 50)
-        matrix = open_matrix(X)
-        features = sparse.hstack([sparse.csc_matrix(matrix.columns(block).T) for block in blocks], "csc")
-    began = time.perf_counter()
-    model = tl.fit_cv(features, rows, penalty=args.penalty, standardize=not args.expanded, progress=False)
-    selected = {X.columns[j] for j in model.support}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time.perf_counter() - began:.0f} s, {peak:.2f} GB, {len(selected & set(truth))} true of {len(selected)}")
+    del records
+    features = expanded(X) if args.expanded else X
+    for penalty in args.penalties:
+        began = time.perf_counter()
+        model = tl.fit_cv(features, rows, penalty=penalty, standardize=not args.expanded, progress=False)
+        seconds = time.perf_counter() - began
+        selected = {X.columns[j] for j in model.support}
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(
+            f"{penalty}: {seconds:.0f} s, {peak:.2f} GB, {len(selected & set(truth))} true of {len(selected)}",
+            flush=True,
+        )
+        lams = model.cv.lams[np.isfinite(model.cv.scores[-1])]
+        del model
+    if args.expanded and args.adelie_python:
+        print(f"adelie on {features.nnz:,} entries: {by_adelie(features, rows, lams, args)}")
+
+
+if __name__ == "__main__":
+    main()

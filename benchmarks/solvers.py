@@ -43,9 +43,9 @@ class Solver:
 
 
 OURS = [
-    Solver("ours F", "ours", tuple(JOBS)),
-    Solver("ours C", "ours", tuple(JOBS), "C", cannot=("sparse",)),
-    Solver("torch path", "ours", tuple(JOBS)),
+    Solver("column-major", "ours", tuple(JOBS)),
+    Solver("row-major", "ours", tuple(JOBS), "C", cannot=("sparse",)),
+    Solver("GPU route", "ours", tuple(JOBS)),
 ]
 PEERS = [
     Solver("adelie", "adelie", (*LASSO_JOBS, "groups", "cv", "default_cv"), "FC", (1, CORES)),
@@ -67,7 +67,7 @@ class Worker:
             ["Rscript", HERE / "worker.R"] if solver.program in ("glmnet", "ncvreg") else [python, HERE / "worker.py"]
         )
         self.command = [*script, solver.program]
-        as_device = "1" if solver.name == "torch path" else "0"
+        as_device = "1" if solver.name == "GPU route" else "0"
         self.environment = {**os.environ, "BENCHMARK_DEVICE": args.device, "TORCH_TLAMM_AS_DEVICE": as_device}
         self.warmed: set[tuple[bool, str, str]] = set()
 

@@ -83,7 +83,7 @@ def measure(name: str, workers: dict[str, Worker], scratch: str, args: argparse.
             cells += try_settings(worker, name, problem, Path(folder), args)
             worker.unload()
         for job in args.jobs:
-            rivals = [cell for cell in cells if cell.rival_job == job and cell.solver != "torch path"]
+            rivals = [cell for cell in cells if cell.rival_job == job and cell.solver != "GPU route"]
             take_turns(rivals, workers, Path(folder), args)
     for solver, worker in workers.items():
         worker.unload()

@@ -96,3 +96,43 @@ def test_records_alone_are_enough_for_the_default_fit():
 def test_bad_input_is_named(records, flags, message, capsys):
     records.to_csv("records.csv", index=False)
     assert (main(f"{FIT} {flags}".split()), message in capsys.readouterr().err) == (1, True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d"])
+def test_dated_records_count_from_each_patients_origin(form):
+    predict = "predict out patients.csv --records records.csv --given 100 --times 300 --overwrite --out risks.csv"
+
+    def results(flags=""):
+        assert main(f"{FIT} --lam 0.01 --windows 30 {flags}".split()) == main(predict.split()) == 0
+        return tl.load("out/model.pt").coef, pd.read_csv("risks.csv").survival_at_300
+
+    expected = results()
+    origin = pd.Series(pd.Timestamp("2011-03-04") + pd.to_timedelta(np.arange(300) * 7, "D"), IDS)
+
+    def dates(subjects, days):
+        return (origin[subjects].to_numpy() + pd.to_timedelta(days.to_numpy(), "D")).strftime(form)
+
+    dated = PATIENTS.assign(entry=dates(IDS, 0 * PATIENTS.days), days=dates(IDS, PATIENTS.days))
+    dated.to_csv("patients.csv", index=False)
+    RECORDS.assign(time=dates(RECORDS.subject, RECORDS.time))[::-1].to_csv("records.csv", index=False)
+    for found, wanted in zip(results("--origin entry"), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_gaps_in_visits_are_filled_alike_for_numbers_and_words_in_fit_and_predict():
+    rng = np.random.default_rng(1)
+    visits = PATIENTS.loc[PATIENTS.index.repeat(3)].assign(day=[0, 1, 2] * 300).query("day < days")
+    visits = visits.assign(lab=rng.normal(size=len(visits)), stage=rng.choice(["I", "II", "III"], len(visits)))
+    gappy = visits.reset_index(drop=True)
+    gappy.loc[(gappy.day > 0) & (rng.random(len(gappy)) < 0.4), ["lab", "stage"]] = None
+    filled = gappy.fillna(gappy.groupby("id")[["lab", "stage"]].ffill())
+    order = rng.permutation(len(gappy))
+    risks = []
+    for table in (filled, gappy):
+        table.iloc[order].to_csv("visits.csv", index=False)
+        fit = "fit visits.csv --subject id --time days --event died --visit day --lam 0 --out out --overwrite"
+        assert main(fit.split()) == main(["predict", "out", "visits.csv", "--overwrite", "--out", "risks.csv"]) == 0
+        risks.append(pd.read_csv("risks.csv").risk_score)
+    np.testing.assert_allclose(*risks, atol=1e-9)

@@ -225,7 +225,7 @@ def test_groups_must_label_every_row():
 
 
 def test_strides_over_a_large_cohorts_curves_leave_the_choice_as_it_is(monkeypatch):
-    X, outcome, _ = tl.data.simulate(4000, 40, seed=1, coef=np.geomspace(1, 0.1, 15))
+    X, outcome, _ = tl.data.simulate(4500, 40, seed=1, coef=np.geomspace(1, 0.1, 15))
     model = tl.fit_cv(X, outcome, 3)
     assert outcome.n_events > 2500
     assert np.isfinite(tl.fit_cv(X, outcome, 3, rule="1se").cv.scores[:, :10]).all()

@@ -205,3 +205,9 @@ def test_the_route_follows_the_amount_of_work(as_device, monkeypatch):
     assert route(2000, Workload(6, 300, 100)) == Route.COPIED
     assert route(2000, Workload(6, 5000, 100)) == Route.POOLED
     assert route(50_000, Workload(6, 70, 64)) == Route.JOINT
+
+
+def test_a_device_without_float64_hands_a_tight_tolerance_to_the_host(on_device, monkeypatch):
+    monkeypatch.setattr("torch_tlamm._solver.path.rounds.has_float64", lambda device: False)
+    model = on_device(lambda: tl.fit(np.float32(X), PLAIN, 0.05, penalty="lasso", tol=1e-9))
+    assert (model.status, model.kkt_residual <= 1e-9) == ("converged", True)

@@ -94,7 +94,7 @@ def test_visits_that_contradict_each_other_are_refused(table, message, tmp_path)
 @pytest.mark.parametrize(
     ("table", "settings", "message"),
     [
-        (VISITS, {"start": "day", "id": "id"}, "pass --visit"),
+        (VISITS, {"start": "day", "id": "id"}, "pass `visit`"),
         (
             TABLE.assign(a=TABLE.a.mask((TABLE.died == 1) & (TABLE.b > 0.3)), died=TABLE.died * (TABLE.b > 0)),
             {"missing": "drop"},

@@ -31,7 +31,10 @@ def run(settings: dict[str, Any]) -> None:
     given, given_column = _given(settings["given"])
     spec = TableSpec.from_checked(reading_settings(settings, recipe))
     if settings["records"] is not None:
-        spec = replace(spec, id=spec.id or recipe["outcome"].get("subject"))
+        fit = recipe["outcome"]
+        spec = replace(
+            spec, id=spec.id or fit.get("subject"), origin=fit.get("origin"), date_format=fit.get("date_format")
+        )
     rows = read_new_rows(spec, recipe, given_column)
     given = rows.given if given_column else given
     dated = known_by(rows, given, settings, spec, model)

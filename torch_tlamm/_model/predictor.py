@@ -415,7 +415,7 @@ def _clipped(estimate: Estimate, columns: Any, part: slice) -> Any:
 
 
 def with_known_levels(model: Predictor, X: Features) -> Features:
-    """Return for a fold's model, whose rows may have lacked a rare level. It then counts as the reference level."""
+    """Return X with the reference level in place of any that a fold's model has not seen."""
     estimate = model._estimate
     if not _needs_coding(model, X):
         return X

@@ -190,7 +190,9 @@ def _rows_to_use(samples: Samples, given: OutcomeColumns, features: list[int], s
     elif spec.subject is None:
         patients = owners_of_intervals(table, samples.id_column, samples.notes)
     elif spec.visit is not None or (spec.start is not None and spec.missing == "impute"):
-        table = histories.carried_forward(table, given, features, samples.notes)
+        table = histories.carried_forward(
+            table, given.values["subject"], given.values["start"], features, samples.notes
+        )
     missing = {name: flags[rows] for name, flags in given.missing().items()}
     if spec.missing != "error" and given.empty_intervals().any():
         missing["time at risk"] = given.empty_intervals()[rows]
@@ -251,6 +253,7 @@ def read_new_rows(spec: TableSpec, recipe: dict[str, Any], given: str | None = N
     place = {role: table.find(name, "") for role, name in roles.items()}
     refuse_words(table, [place[role] for role in ("offset", "given") if role in place])
     doubts.warn_of_sentinels(table, columns)
+    table = histories.carried_forward_as_in_the_fit(table, recipe["outcome"], columns, notes)
     required = {table.names[j]: find_missing(table, [j])[:, 0] for j in place.values()}
     table = table.take(usable_rows(table, required, columns, spec.missing, notes))
     if id_column is None or (spec.id is None and not table.names[id_column] and not table.word_counts[id_column]):

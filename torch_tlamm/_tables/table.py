@@ -147,6 +147,18 @@ class Table:
         names = [self.names[column] for column in columns]
         return replace(self, names=names, numbers=self.numbers[:, columns], texts=self.texts[cells], **texts)
 
+    def with_cells_from(self, sources: dict[int, Array]) -> "Table":
+        """Return the table in which, for each of some columns, every cell is that of the given row."""
+        numbers = self.numbers.copy() if sources else self.numbers
+        stay = ~np.isin(self.text_columns, list(sources))
+        texts = [(self.text_rows[stay], self.text_columns[stay], self.texts[stay])]
+        for column, rows in sources.items():
+            moved = replace(self.columns([column]), described=None, genotypes=None).take(rows)
+            numbers[:, column] = moved.numbers[:, 0]
+            texts.append((moved.text_rows, moved.text_columns + column, moved.texts))
+        rows, columns, cells = map(np.concatenate, zip(*texts, strict=True))
+        return replace(self, numbers=numbers, text_rows=rows, text_columns=columns, texts=cells)
+
     def beside(self, other: "Table", columns: list[int]) -> "Table":
         """Return the table with some columns of a table that has the same rows."""
         other = other.columns(columns)

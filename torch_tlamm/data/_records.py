@@ -56,7 +56,7 @@ def from_records(
     Each code gives "ever:CODE", whether it has been recorded, and for each window such as 90 "within90:CODE". A code
     with values also gives "last:CODE", which is the code's mean before its first value. Records before a subject's
     entry give the values at entry, and every subject is at risk from entry, with or without records. Values at one
-    time are averaged. A warning counts the records that were left out or merged.
+    time are averaged. A warning counts the records that were early, left out or merged.
 
     Args:
         records: the columns "subject", "time", "code" and optionally "value", or MEDS's "subject_id" and
@@ -76,7 +76,7 @@ def from_records(
 
     Examples:
         >>> import pandas as pd
-        >>> records = pd.DataFrame({"subject": "a", "time": [-10, 30], "code": "glucose", "value": [5.0, 9.0]})
+        >>> records = pd.DataFrame({"subject": "a", "time": [0, 30], "code": "glucose", "value": [5.0, 9.0]})
         >>> X, rows = tl.data.from_records(records, tl.Outcome([1], [50], subject=["a"]))
         >>> X.columns, np.asarray(X).tolist(), rows.time.tolist()
         (['ever:glucose', 'last:glucose'], [[1.0, 5.0], [1.0, 9.0]], [30.0, 50.0])
@@ -155,9 +155,9 @@ def _read(
         "are of subjects without an outcome, and were left out": (~is_known).sum(),
         "come at or after the end of follow-up, and were left out": (is_known & ~counts).sum(),
         "repeat another's subject, time and code, and were merged": counts.sum() - len(found.code),
+        "come before entry, and give the values at entry": (is_known & (time < entry[owner]) & (time > -np.inf)).sum(),
     }
     if any(tally.values()):
-        tally["come before entry, and give the values at entry"] = (is_known & (time < entry[owner])).sum()
         warn(f"Of {len(table):,} records, " + "; ".join(f"{n:,} {what}" for what, n in tally.items() if n) + ".")
     return found, names.tolist()
 

@@ -12,7 +12,8 @@ from ..._cox.risk_sets import RiskSets
 from ..._devices import full_precision
 from ..._inputs.checks import Array, to_tensor
 from ..._matrix.stores.base import ColumnStore
-from .base import STATUS, Answer, Job, StoredColumns, finish_elsewhere
+from ..stopping import MAX_ITER
+from .base import STATUS, STEPS, Answer, Job, StoredColumns, finish_elsewhere
 from .batched.batch import BatchJob
 from .batched.columns import BatchColumns
 from .batched.engine import SLOW, solve_batch
@@ -63,7 +64,9 @@ class DeviceEngine:
         ]
         answers = solve_batch(self.columns, self.likelihood, batch, groups, self._hessian, _MOST_BURSTS)
         for job, answer in zip(jobs, answers, strict=True):
-            for row in np.flatnonzero(answer.report[:, STATUS] == SLOW).tolist():
+            status = answer.report[:, STATUS]
+            has_stalled = (status == MAX_ITER) & (answer.report[:, STEPS] < job.sub.max_iter)  # on round-off
+            for row in np.flatnonzero((status == SLOW) | has_stalled).tolist():
                 residual = np.zeros(self.store.n_rows)
                 residual[job.engine.sets.rows] = finish_elsewhere(job.engine, job.sub, job.request, answer, row)
                 answer.residuals[row] = self._tensor(residual[self.rows])

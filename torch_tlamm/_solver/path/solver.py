@@ -5,6 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..._inputs.checks import Array
 from ..._penalty.base import Penalty, is_flat
@@ -145,7 +146,8 @@ class PathSolver:
 
     def subproblem(self) -> Subproblem:
         sub = self.set.subproblem()
-        if not self.lams[0]:
+        is_in_float32 = self.set.route == Route.DEVICE and self.problem.matrix.dtype != torch.float64
+        if not self.lams[0] and not is_in_float32:
             sub = self.set.engine.polished(sub)
         return sub if self.alone else sub._replace(patience=_STEPS_BEFORE_SCORING)
 

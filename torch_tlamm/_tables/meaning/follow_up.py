@@ -60,11 +60,16 @@ def durations(table: Table, columns: Sequence[int], is_entry_given: bool) -> Arr
 
 
 def days_since(table: Table, origin: int, columns: Sequence[int], date_format: str | None) -> Array:
-    """Return (rows, columns) days.
+    """Return (rows, columns) days from the dates of the origin's column."""
+    days = serial_days(table, [origin, *columns], date_format)
+    return days[:, 1:] - days[:, :1]
 
-    Dates in text share one format, so a day above 12 anywhere settles which is the month.
+
+def serial_days(table: Table, every: Sequence[int], date_format: str | None) -> Array:
+    """Return (rows, columns) dates as a spreadsheet counts them.
+
+    Dates in text share one format, so a day above 12 anywhere settles which number is the month.
     """
-    every = [origin, *columns]
     written = [j for j in every if table.word_counts[j] or _lies_within(table.numbers[:, j], _COMPACT)]
     numbered = [j for j in every if j not in written and not np.isnan(table.numbers[:, j]).all()]
     days = {j: _as_serial_days(table, j) for j in every}
@@ -88,7 +93,14 @@ def days_since(table: Table, origin: int, columns: Sequence[int], date_format: s
             raise ValueError(
                 f"In {table.names[j]!r}, day and month could be either way round. Say which with --date-format."
             )
-    return np.column_stack([days[j] - days[origin] for j in columns])
+    return np.column_stack([days[j] for j in every])
+
+
+def holds_dates(table: Table, column: int) -> bool:
+    """Return whether a column is text, or numbers that only dates have."""
+    values = table.numbers[:, column]
+    spans = (_COMPACT, _SERIALS, _SPSS_SECONDS, *[_STATA_DAYS] * bool(table.day_zero))
+    return bool(table.word_counts[column]) or any(_lies_within(values, span) for span in spans)
 
 
 def _as_serial_days(table: Table, column: int) -> Array:

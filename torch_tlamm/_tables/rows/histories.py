@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,39 +10,58 @@ from ..._cox.outcome import Outcome, columns_of
 from ..._cox.visits import doubt_units, rows_between
 from ..._inputs.checks import Array, listing
 from ..._warnings import warn
+from ..meaning import follow_up
 from ..meaning.outcomes import OutcomeColumns
 from ..spec import TableSpec
 from ..table import Table
+from .missing import find_missing, refuse_words
 
 _FEW = 5  # events, whose loss is not worth a word
 _UNEVEN = 2.0  # the share of the events that was dropped, over the share of the rows
 
 
-def _in_time_order(given: OutcomeColumns, rows: Array) -> tuple[Array, Array]:
-    """Return the rows sorted by subject and start, and a code for each one's subject."""
-    owner = np.unique(given.values["subject"][rows].astype(str), return_inverse=True)[1]
-    order = np.lexsort((given.values["start"][rows], owner))
+def _in_time_order(subjects: Array, times: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the rows sorted by subject and time, and a code for each one's subject."""
+    owner = np.unique(subjects[rows].astype(str), return_inverse=True)[1]
+    order = np.lexsort((times[rows], owner))
     return rows[order], owner[order]
 
 
-def carried_forward(table: Table, given: OutcomeColumns, features: list[int], notes: list[str]) -> Table:
-    """Return the table with each gap in a column of numbers filled by the subject's last value, if it has one."""
-    gappy = [j for j in features if not table.word_counts[j] and table.number_counts[j] < len(table)]
-    if not gappy:
-        return table
-    rows, owner = _in_time_order(given, np.arange(len(table)))
-    numbers = table.numbers.copy()
-    for j in gappy:
-        is_source = ~np.isnan(numbers[rows, j]) | (np.diff(owner, prepend=-1) > 0)
-        numbers[rows, j] = numbers[rows[np.maximum.accumulate(np.arange(len(rows)) * is_source)], j]
-    if filled := int(np.isnan(table.numbers[:, gappy]).sum() - np.isnan(numbers[:, gappy]).sum()):
+def carried_forward(table: Table, subjects: Array, times: Array, features: list[int], notes: list[str]) -> Table:
+    """Return the table with each gap in the features filled by the subject's last value, if it has one."""
+    rows, owner = _in_time_order(subjects, times, np.arange(len(table)))
+    is_first = np.diff(owner, prepend=-1) > 0
+    filled = 0
+    sources = {}
+    for j in features:
+        if table.number_counts[j] + table.word_counts[j] == len(table):
+            continue
+        is_gap = find_missing(table, [j])[:, 0]
+        sources[j] = np.empty_like(rows)
+        sources[j][rows] = rows[np.maximum.accumulate(np.arange(len(rows)) * (~is_gap[rows] | is_first))]
+        filled += int(is_gap.sum() - is_gap[sources[j]].sum())
+    if filled:
         notes.append(f"Filled {filled} gaps by carrying the patient's last value forward.")
-    return replace(table, numbers=numbers)
+    return table.with_cells_from(sources)
+
+
+def carried_forward_as_in_the_fit(table: Table, fit: dict[str, Any], features: list[int], notes: list[str]) -> Table:
+    """Return `carried_forward` for new rows, if the fit had visits and the table has their columns too."""
+    names = [fit.get(role) for role in ("subject", "visit")]
+    if not all(name and table.matches(name) for name in names):
+        return table
+    subject, visit = (table.find(str(name), "") for name in names)
+    if fit.get("origin") is None:
+        refuse_words(table, [visit])
+        times = table.numbers[:, visit]
+    else:
+        times = follow_up.serial_days(table, [visit], fit.get("date_format"))[:, 0]
+    return carried_forward(table, np.array(table.level_keys(subject), object), times, features, notes)
 
 
 def rows_of_visits(given: OutcomeColumns, rows: Array, lines: Array, spec: TableSpec) -> tuple[Array, Outcome]:
     """Return the visits that make a start-stop row, and those rows. `given` holds the visits' times as "start"."""
-    rows, owner = _in_time_order(given, rows)
+    rows, owner = _in_time_order(given.values["subject"], given.values["start"], rows)
     first = rows[np.diff(owner, prepend=-1) > 0]
     source = spec.outcomes or spec.table
     for role in ("time", "event"):

@@ -62,7 +62,7 @@ class Evaluated(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batch:
+class FitBatch:
     """What stays the same while the fits are solved. Tensors are (fits, columns) unless they say otherwise."""
 
     columns: BatchColumns
@@ -91,7 +91,7 @@ class Batch:
         """Return an index or some flags of the host on the device."""
         return to_tensor(fits, self.l1.device)
 
-    def take(self, fits: Array) -> "Batch":
+    def take(self, fits: Array) -> "FitBatch":
         """Return the batch of some of the fits."""
         if len(fits) == len(self):
             return self
@@ -160,7 +160,7 @@ class Batch:
 
 def make_batch(
     columns: BatchColumns, likelihood: Likelihood, jobs: Sequence[BatchJob], groups: Array | None
-) -> tuple[Batch, Tensor]:
+) -> tuple[FitBatch, Tensor]:
     """Return the batch of all the jobs' lams, and their starts. `groups` has a code for each of the columns."""
     like = columns.offset
     host_dtype = np.float64 if like.dtype == torch.float64 else np.float32
@@ -189,7 +189,7 @@ def make_batch(
     )
     mass = on_device(np.array([sub.mass for sub in subs])[job_of])
     tol, saturated, null = np.array([(sub.tol, sub.saturated, sub.null) for sub in subs])[job_of].T
-    batch = Batch(
+    batch = FitBatch(
         columns=columns,
         likelihood=likelihood.of_folds(fold_index),
         regularizer=regularizer,

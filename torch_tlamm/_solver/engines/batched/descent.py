@@ -8,9 +8,9 @@ from torch import Tensor
 from ...._inputs.checks import Array
 from ...stopping import RUNNING
 from ..base import is_crowded
-from .batch import Batch
+from .batch import FitBatch
 from .measures import measure
-from .steps import Iterate, Majoriser
+from .steps import Iterate, StepRule
 
 _MOST_BURSTS = 40
 _TOL_SHARE = 0.8  # so that round-off in a later evaluation leaves the KKT residual within tol
@@ -22,15 +22,15 @@ class Descent(NamedTuple):
     is_postponed: Array  # it lies beyond a slow fit of its job, which the caller wants to see first
 
 
-def descend(batch: Batch, starts: Tensor, majoriser: Majoriser, patience: int) -> Descent:
+def descend(batch: FitBatch, starts: Tensor, rule: StepRule, patience: int) -> Descent:
     """Return where each fit met the KKT conditions, diverged or ran out of trials."""
     result = Descent(starts.clone(), np.zeros(len(batch)), np.zeros(len(batch), bool))
-    iterate = Iterate.at(batch, starts, majoriser.first_phi)
+    iterate = Iterate.at(batch, starts, rule.first_phi)
     live = np.arange(len(batch))
     steps = 0
     for burst in range(_MOST_BURSTS):
-        n_trials = min(majoriser.trials_a_burst, batch.max_iter - steps)
-        iterate = majoriser.burst(batch, iterate, n_trials, burst)
+        n_trials = min(rule.trials_a_burst, batch.max_iter - steps)
+        iterate = rule.burst(batch, iterate, n_trials, burst)
         steps += n_trials
 
         coef = iterate.coef

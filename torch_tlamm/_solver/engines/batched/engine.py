@@ -12,7 +12,7 @@ from ...._devices import full_precision
 from ...._inputs.checks import Array, to_numpy
 from ...stopping import RUNNING
 from ..base import LEAST_SHARING_ROWS, MAX_NEWTON, STATUS, STEPS, Answer
-from .batch import Batch, BatchJob, make_batch
+from .batch import BatchJob, FitBatch, make_batch
 from .columns import BatchColumns
 from .descent import Descent, descend
 from .finishing import finish
@@ -51,8 +51,8 @@ def solve_batch(
     shares_hessian = is_tall and 1 < columns.count <= _MOST_SHARED_COLUMNS
     with torch.no_grad(), full_precision(columns.offset.device):
         batch, starts = make_batch(columns, likelihood, jobs, groups)
-        majoriser = SharedHessian(batch, hessian.cover(batch, starts)) if shares_hessian else Identity()
-        descent = descend(batch, starts, majoriser, jobs[0].sub.patience)
+        rule = SharedHessian(batch, hessian.cover(batch, starts)) if shares_hessian else Identity()
+        descent = descend(batch, starts, rule, jobs[0].sub.patience)
         coefs = descent.coef
         residuals, report, is_doubted = _check(batch, descent)
         rest = np.flatnonzero((report[:, STATUS] == RUNNING) & ~descent.is_postponed)
@@ -74,7 +74,7 @@ def solve_batch(
     return answers
 
 
-def _check(batch: Batch, descent: Descent) -> tuple[Tensor, Array, Array]:
+def _check(batch: FitBatch, descent: Descent) -> tuple[Tensor, Array, Array]:
     """Return the residuals, a report, and flags for the fits whose loss is flat along their free coefficients."""
     point = batch.evaluate(descent.coef)
     measures, _ = measure(batch, point.coef, point.gradient, point.eta, point.loss)

@@ -13,7 +13,7 @@ from ...._optim.lamm import MAX_PHI
 from ... import stopping
 from ...stopping import RUNNING
 from ..base import MAX_NEWTON
-from .batch import Batch, Evaluated
+from .batch import Evaluated, FitBatch
 from .measures import measure
 from .newton import NewtonState, take_newton_step
 from .steps import Iterate, lamm_trial
@@ -40,7 +40,7 @@ class _Progress:
         return _Progress(**{name: values[kept] for name, values in vars(self).items()})
 
 
-def finish(batch: Batch, starts: Tensor, steps: Array, most_bursts: float) -> tuple[Tensor, Tensor, Array]:
+def finish(batch: FitBatch, starts: Tensor, steps: Array, most_bursts: float) -> tuple[Tensor, Tensor, Array]:
     """Return the coefficients, the residuals and a report. A fit that outlasts the bursts is left RUNNING."""
     size = len(batch)
     coefs = torch.empty_like(starts)
@@ -70,7 +70,7 @@ def finish(batch: Batch, starts: Tensor, steps: Array, most_bursts: float) -> tu
 
 
 def _burst(
-    batch: Batch, iterate: Iterate, newton: NewtonState, progress: _Progress
+    batch: FitBatch, iterate: Iterate, newton: NewtonState, progress: _Progress
 ) -> tuple[Evaluated, Tensor, NewtonState]:
     """Return the point, phi and state after some LAMM trials, and a Newton step where the pattern has settled."""
     pattern = batch.pattern(iterate.coef)
@@ -98,7 +98,7 @@ def _burst(
     return point, iterate.phi, newton
 
 
-def _assess(batch: Batch, point: Evaluated, phi: Tensor, reach: Tensor, progress: _Progress) -> Array:
+def _assess(batch: FitBatch, point: Evaluated, phi: Tensor, reach: Tensor, progress: _Progress) -> Array:
     """Return a line of the report for each fit."""
     more = (batch.objective(point), phi[:, 0], reach)
     measures, (objective, phis, reaches) = measure(batch, point.coef, point.gradient, point.eta, point.loss, *more)

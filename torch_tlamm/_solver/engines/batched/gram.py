@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._optim.lamm import MAX_PHI, PHI_GROWTH
-from .batch import Batch
+from .batch import FitBatch
 from .hessian import Hessian, variances
 from .steps import Iterate
 
@@ -28,7 +28,7 @@ class SharedHessian:
     first_phi = 1.0
     trials_a_burst = 2
 
-    def __init__(self, batch: Batch, hessian: Hessian) -> None:
+    def __init__(self, batch: FitBatch, hessian: Hessian) -> None:
         scales = batch.multipliers.amax(0)
         self.least = _LEAST_CURVATURE * batch.spread.amax(0).square()
         self.variances = _by_group(batch, (hessian.variances * scales.square()).maximum(self.least))
@@ -43,13 +43,13 @@ class SharedHessian:
         self.resolvent = half.T @ half * (roots[:, None] / roots)
         self.reflection = 2 * self.resolvent - identity
 
-    def burst(self, batch: Batch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
+    def burst(self, batch: FitBatch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
         stretch = self._stretch(batch, iterate.coef) if n_earlier else torch.ones_like(iterate.phi)
         for _ in range(n_trials):
             iterate = self._trial(batch, iterate, stretch)
         return iterate
 
-    def _stretch(self, batch: Batch, coef: Tensor) -> Tensor:
+    def _stretch(self, batch: FitBatch, coef: Tensor) -> Tensor:
         """Return the root of each fit's own curvature along each column, over the shared one.
 
         A rare column with a large effect changes its own curvature severalfold, and steps along it would swing.
@@ -59,7 +59,7 @@ class SharedHessian:
         ratio = _by_group(batch, (own * batch.multipliers * batch.to_gradient).maximum(self.least)) / self.variances
         return ratio.sqrt().masked_fill(batch.regularizer.size(batch.multipliers) == 0, 1)
 
-    def _trial(self, batch: Batch, old: Iterate, stretch: Tensor) -> Iterate:
+    def _trial(self, batch: FitBatch, old: Iterate, stretch: Tensor) -> Iterate:
         """Return the fits after one trial, which stands if it lowers the objective."""
         regularizer = batch.regularizer
         loss_gradient = old.gradient - regularizer.smooth_gradient(old.coef)
@@ -70,7 +70,7 @@ class SharedHessian:
         phi = torch.where(accepted, (old.phi / PHI_GROWTH).clamp(min=1), (old.phi * PHI_GROWTH).clamp(max=MAX_PHI))
         return old.moved_to(coef, gradient, accepted, phi)
 
-    def _minimise(self, batch: Batch, coef: Tensor, gradient: Tensor, phi: Tensor, stretch: Tensor) -> Tensor:
+    def _minimise(self, batch: FitBatch, coef: Tensor, gradient: Tensor, phi: Tensor, stretch: Tensor) -> Tensor:
         """Return a point near a minimum of the penalty plus the model of the loss, all in stretched coefficients."""
         regularizer = batch.regularizer
         step = 1 / (phi * self.weights * stretch)
@@ -87,7 +87,7 @@ class SharedHessian:
         return coef
 
 
-def _by_group(batch: Batch, values: Tensor) -> Tensor:
+def _by_group(batch: FitBatch, values: Tensor) -> Tensor:
     """Return the mean over each column's group. A group is shrunk as a whole, so it must have one scale."""
     size = batch.regularizer.size
     return values if batch.regularizer.groups is None else (size(values.sqrt()) / size(torch.ones_like(values))) ** 2

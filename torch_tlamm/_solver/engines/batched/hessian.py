@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..base import STALE_SHARE
-from .batch import Batch
+from .batch import FitBatch
 
 
 def variances(columns: Tensor, expected: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ class Hessian:
     def __init__(self) -> None:
         self._is_empty = True
 
-    def cover(self, batch: Batch, coef: Tensor) -> "Hessian":
+    def cover(self, batch: FitBatch, coef: Tensor) -> "Hessian":
         """Add the columns that it lacks. It is taken anew at the batch's first fit if that is far from its point."""
         fit = batch.take(np.arange(1))
         terms = fit.likelihood.terms(fit.log_hazards(coef[:1]))
@@ -43,7 +43,7 @@ class Hessian:
         then = self._expected * (expected > 0)
         return not float((now / now.sum() - then / then.sum()).abs().sum()) < STALE_SHARE
 
-    def _add(self, batch: Batch, block: Tensor) -> None:
+    def _add(self, batch: FitBatch, block: Tensor) -> None:
         known = len(self.matrix)
         means = self._likelihood.risk_set_means(self._terms, block)[0]
         self._means = torch.cat([self._means, means])

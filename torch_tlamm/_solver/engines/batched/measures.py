@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...._inputs.checks import Array, to_numpy
 from ... import stopping
-from .batch import Batch
+from .batch import FitBatch
 
 
 class Measures(NamedTuple):
@@ -19,7 +19,7 @@ class Measures(NamedTuple):
     n_free: Array
     n_bound: Array  # non-zeros that the penalty still holds back
 
-    def status(self, batch: Batch, reach: Array, strikes: Array | int = 0, is_spent: Array | bool = False) -> Array:
+    def status(self, batch: FitBatch, reach: Array, strikes: Array | int = 0, is_spent: Array | bool = False) -> Array:
         """Return each fit's, given the reach of its last Newton step."""
         criteria = batch.criteria
         any_free = self.n_free > 0
@@ -31,7 +31,7 @@ class Measures(NamedTuple):
 
 
 def measure(
-    batch: Batch, coef: Tensor, gradient: Tensor, eta: Tensor, loss: Tensor, *more: Tensor
+    batch: FitBatch, coef: Tensor, gradient: Tensor, eta: Tensor, loss: Tensor, *more: Tensor
 ) -> tuple[Measures, Array]:
     """Return the measures at a point, and further values by fit that come to the host in the same wait."""
     violation = batch.regularizer.violation(coef, gradient)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...._devices import is_cpu
 from ...._inputs.checks import Array
 from ...stopping import trusted_reach
-from .batch import Batch, Evaluated
+from .batch import Evaluated, FitBatch
 
 _HOST_HESSIAN_ELEMENTS = 1 << 22  # of (fits, columns, positions), held at once...
 _DEVICE_HESSIAN_ELEMENTS = 1 << 26  # ...and where few large launches are better
@@ -37,7 +37,7 @@ class NewtonState(NamedTuple):
     reach: Tensor  # of the last step
 
     @classmethod
-    def fresh(cls, batch: Batch) -> "NewtonState":
+    def fresh(cls, batch: FitBatch) -> "NewtonState":
         like = batch.mass
         return cls(torch.full_like(like, _LEAST_DAMPING * batch.eps), like < 0, torch.full_like(like, math.inf))
 
@@ -48,7 +48,7 @@ class NewtonState(NamedTuple):
 class _Part(NamedTuple):
     """Some fits whose Hessians are taken together, and the columns that each of them uses."""
 
-    batch: Batch
+    batch: FitBatch
     rows: Tensor
     used: Tensor  # (fits, size): each fit's own columns, filled up with others
     is_own: Tensor
@@ -60,7 +60,9 @@ class _Part(NamedTuple):
         return values[self.rows[:, None], self.used]
 
 
-def take_newton_step(batch: Batch, old: Evaluated, state: NewtonState, sizes: Array) -> tuple[Evaluated, NewtonState]:
+def take_newton_step(
+    batch: FitBatch, old: Evaluated, state: NewtonState, sizes: Array
+) -> tuple[Evaluated, NewtonState]:
     """Return the new point and state. `sizes` counts each fit's movable coefficients, and is 0 if it sits this out."""
     move = torch.zeros_like(old.coef)
     solved = torch.zeros_like(state.is_wary)
@@ -87,7 +89,7 @@ def take_newton_step(batch: Batch, old: Evaluated, state: NewtonState, sizes: Ar
     return point, NewtonState(damping, is_wary, torch.where(solved, reach, state.reach))
 
 
-def free_reach(batch: Batch, point: Evaluated, sizes: Array) -> Tensor:
+def free_reach(batch: FitBatch, point: Evaluated, sizes: Array) -> Tensor:
     """Return the reach of a Newton step in the free coefficients alone, of which `sizes` counts each fit's.
 
     Only those can run off. It is infinite where the loss has lost its curvature along them.
@@ -103,7 +105,7 @@ def free_reach(batch: Batch, point: Evaluated, sizes: Array) -> Tensor:
     return reach
 
 
-def _parts(batch: Batch, point: Evaluated, flags: Tensor, sizes: Array) -> Iterator[_Part]:
+def _parts(batch: FitBatch, point: Evaluated, flags: Tensor, sizes: Array) -> Iterator[_Part]:
     """Yield the Hessians of the loss in the flagged coefficients, for the fits whose size is not 0."""
     n_positions = point.eta.shape[-1]
     elements = _HOST_HESSIAN_ELEMENTS if is_cpu(point.eta.device) else _DEVICE_HESSIAN_ELEMENTS
@@ -123,7 +125,7 @@ def _parts(batch: Batch, point: Evaluated, flags: Tensor, sizes: Array) -> Itera
         yield _Part(own, rows, used, is_own > 0, columns, hessian)
 
 
-def _direction(batch: Batch, point: Evaluated, part: _Part, state: NewtonState) -> tuple[Tensor, Tensor, Tensor]:
+def _direction(batch: FitBatch, point: Evaluated, part: _Part, state: NewtonState) -> tuple[Tensor, Tensor, Tensor]:
     """Return the part's moves, whether each fit has one, and its damping for the next step."""
     regularizer = batch.regularizer
     penalty = part.batch.regularizer.penalty

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...._optim.lamm import MAX_PHI, PHI0, PHI_GROWTH
-from .batch import Batch
+from .batch import FitBatch
 
 _LEAST_PHI = PHI0 / 100  # of a spectral step
 _OVERSHOOT = 4.0  # a spectral step stands if the curvature that it met is at most this many times its phi...
@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     is_spectral: Tensor  # (fits, 1); see `lamm_trial`
 
     @classmethod
-    def at(cls, batch: Batch, coef: Tensor, phi: float = PHI0) -> "Iterate":
+    def at(cls, batch: FitBatch, coef: Tensor, phi: float = PHI0) -> "Iterate":
         phis = torch.full_like(coef[:, :1], phi)
         return cls(coef, batch.smooth_gradient(coef), phis, torch.zeros_like(phis, dtype=torch.bool))
 
@@ -41,13 +41,13 @@ class Iterate(NamedTuple):
         return Iterate(coef, torch.where(accepted, gradient, self.gradient), phi, self.is_spectral)
 
 
-class Majoriser(Protocol):
+class StepRule(Protocol):
     """A way to take steps."""
 
     first_phi: float
     trials_a_burst: int  # between two looks from the host
 
-    def burst(self, batch: Batch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
+    def burst(self, batch: FitBatch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
         """Return the fits after so many trials, which follow so many earlier bursts."""
 
 
@@ -57,7 +57,7 @@ class Identity:
     first_phi = PHI0
     trials_a_burst = 8
 
-    def burst(self, batch: Batch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
+    def burst(self, batch: FitBatch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
         may_be_plain = batch.is_concave and n_earlier < _PLAIN_BURSTS
         if not may_be_plain:
             iterate = iterate._replace(is_spectral=torch.ones_like(iterate.is_spectral))
@@ -69,7 +69,7 @@ class Identity:
         return iterate._replace(is_spectral=(batch.pattern(before) == batch.pattern(iterate.coef)).all(-1, True))
 
 
-def lamm_trial(batch: Batch, old: Iterate, overshoot: float = _SAFE_OVERSHOOT) -> Iterate:
+def lamm_trial(batch: FitBatch, old: Iterate, overshoot: float = _SAFE_OVERSHOOT) -> Iterate:
     """Return the fits after one trial, with phi times the identity as the majoriser.
 
     The paper's step halves or doubles phi. That of a fit that `is_spectral` takes the curvature that it
