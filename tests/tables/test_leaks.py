@@ -35,8 +35,8 @@ def said(tmp_path, **columns):
     ],
     ids=["a recoded status", "one cause", "a time with its status", "in another unit"],
 )
-def test_the_flag_that_mends_it_is_printed(columns, tmp_path):
-    assert said(tmp_path, **columns).replace("'", "").endswith("--ignore " + " ".join(columns))
+def test_the_keyword_that_mends_it_is_printed(columns, tmp_path):
+    assert said(tmp_path, **columns).endswith(f"ignore={list(columns)}")
 
 
 def test_a_stage_that_always_kills_early_and_constants_are_no_leak(tmp_path):

@@ -104,7 +104,7 @@ def test_a_patient_who_is_listed_for_each_treatment_counts_once(copies):
     genes = csv(GENES.set_axis(BARCODES).T, "genes.csv", index=True)
     clinic = csv(listed.drop(columns=list(GENES)).assign(case_id="x").iloc[:, [4, 0, 1, 2, 3]], "clinic.csv")
     assert_is_the_cohort(read(genes, outcomes=clinic))
-    with pytest.raises(ValueError, match="--one-row-per"):
+    with pytest.raises(ValueError, match="`one_row_per`"):
         read(genes, outcomes=clinic, covariates="drug")
 
 
@@ -126,7 +126,7 @@ def test_normal_tissue_and_second_samples_are_left_out():
 def test_several_endpoints_need_a_choice():
     trial = TABLE.drop(columns="id").assign(USUBJID=BARCODES, PARAMCD="OS", EVNTDESC=np.where(DEAD, "Death", "Alive"))
     file = csv(pd.concat([trial.assign(PARAMCD="PFS", days=3), trial]))
-    with pytest.raises(ValueError, match="--where PARAMCD=OS"):
+    with pytest.raises(ValueError, match="where='PARAMCD=OS'"):
         read(file)
     assert_is_the_cohort(read(file, where="PARAMCD=OS"))
 
@@ -154,7 +154,7 @@ def test_labels_and_day_numbers_of_stata_and_spss(ending, monkeypatch):
     else:
         pyreadstat.write_sav(table, "t.sav", variable_value_labels=labels)
     assert_is_the_cohort(read(f"t.{ending}", "exit_date", origin="entered"))
-    with pytest.raises(ValueError, match="--origin"):
+    with pytest.raises(ValueError, match="`origin`"):
         read(f"t.{ending}", "exit_date")
     monkeypatch.setattr(memory, "available_memory", lambda: 1000)
     with pytest.raises(ValueError, match="would need"):
@@ -198,7 +198,7 @@ def test_anndatas_layers():
     anndata.AnnData(None, *parts, layers={"logged": GENES.to_numpy(), "counts": 2 ** GENES.to_numpy()}).write_h5ad(
         "t.h5ad"
     )
-    with pytest.raises(ValueError, match="--layer: counts, logged"):
+    with pytest.raises(ValueError, match="`layer`: counts, logged"):
         read("t.h5ad")
     assert_is_the_cohort(read("t.h5ad", layer="logged"))
 
@@ -331,7 +331,7 @@ def test_a_bad_cell_far_down_a_file_is_placed_on_its_line():
 
 
 def test_an_outcome_needs_both_of_its_columns():
-    with pytest.raises(ValueError, match="--time and --event"):
+    with pytest.raises(ValueError, match="`time` and `event`"):
         read(csv(TABLE), event=None)
 
 

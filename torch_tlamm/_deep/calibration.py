@@ -10,14 +10,13 @@ from .._cox.baseline import BaselineHazard, event_free, follow_up_of, from_steps
 from .._cox.curve_errors import errors_of_calibration
 from .._cox.likelihood import likelihood_of
 from .._cox.outcome import Outcome, columns_of, has_competing, mass_of, risk_sets_of, strata_labels_of
-from .._cox.slope import Slope, fit_slope
+from .._cox.slope import NO_SIGNAL, Slope, fit_slope
 from .._devices import CPU
 from .._inputs.checks import Array, to_numpy, to_tensor
 from .._inputs.types import Ties
 from .._warnings import warn
 from ..metrics._censoring import observed_at, observed_hazard, weights_of
 from ..metrics._time_dependent import mean_over_time, squared_errors
-from .linear_start import share_for
 
 _BRIER_QUANTILES = np.linspace(0.1, 0.8, 10)  # of the event times, over which the Brier score is integrated
 _SIGNIFICANT = 1.645  # the z of a one-sided test at 5%
@@ -50,9 +49,14 @@ def calibrate(
     """Return the calibration of some held-out scores. A linear start's are not overfitted, so not scaled."""
     known = sum((part for part in (offset, linear) if part is not None), np.zeros(len(scores)))
     slope = fit_slope(scores, outcome, ties, known)
-    factor = slope.usable if linear is None else share_for(slope)
+    factor = slope.usable if linear is None else _network_share(slope)
     log_hazard = known + factor * scores
     return Calibration(slope, factor, log_hazard, matched_baseline(log_hazard, outcome, training, offset))
+
+
+def _network_share(slope: Slope) -> float:
+    """Return the network's slope beside the linear score, shrunk so that one which may be chance adds nothing."""
+    return max(slope.usable * (1 - 1 / slope.z**2), NO_SIGNAL) if slope.z > 1 else NO_SIGNAL
 
 
 def matched_baseline(

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cox.slope import NO_SIGNAL, Slope
 from .._devices import move, without_autocast
 from .._inputs.checks import to_tensor, wide_dtype
 from .._inputs.types import Ties
@@ -63,8 +62,3 @@ class LinearStart(FollowsWidth):
 
     def _matrix(self, x: Any) -> Tensor:
         return move(as_matrix(x, "linear_start"), self.coef.device)
-
-
-def share_for(slope: Slope) -> float:
-    """Return the network's slope beside the linear score, shrunk so that one which may be chance adds nothing."""
-    return max(slope.usable * (1 - 1 / slope.z**2), NO_SIGNAL) if slope.z > 1 else NO_SIGNAL
