@@ -15,10 +15,10 @@ from .._inputs.checks import Array, number, to_tensor
 from .._inputs.types import Device, Features
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
-from .._selection.assemble import ADVICE
 from .._selection.progress import watched_rounds
 from .._selection.single import like_fit
 from .._selection.unpenalised import require_null_fit, warn_if_aliased
+from .._solver.advice import ADVICE
 from .._solver.engines.base import Solution
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver

@@ -14,9 +14,9 @@ from .._inputs.checks import Array, count
 from .._inputs.coding import CodedTable, names_and_sources
 from .._matrix.choose import open_matrix
 from .._model.model import CoxModel, store_coding
-from .._selection.assemble import ADVICE
 from .._selection.by_name import fit_by_name, unused_settings
 from .._selection.path import CoxPath, fit_path
+from .._solver.advice import ADVICE
 from .._solver.scan import scan_matrix
 from .._tables.cohort import Cohort, NewRows
 from .._tables.meaning.column_lists import blocks_by_pattern, read_groups

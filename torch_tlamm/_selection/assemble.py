@@ -22,6 +22,7 @@ from .._model.records import BestSubset, Convexity, Estimate, Origin, Penalised,
 from .._penalty.base import Penalty
 from .._penalty.formulas.lasso import LASSO
 from .._solver import stopping
+from .._solver.advice import ADVICE
 from .._solver.engines.base import MAX_NEWTON, Solution
 from .._solver.path.working_set import OwnCoefficients, WorkingSet
 from .._warnings import ConvergenceWarning, EmptyModelWarning, warn
@@ -29,12 +30,6 @@ from .censoring import warn_if_censoring_depends
 
 _SANDWICH_BYTES = 64  # for each row of each selected column, while robust errors are worked out
 _MOST_FOR_SANDWICH = 1 << 22  # such elements, beyond which that waits until they are asked for, and a file lacks them
-
-ADVICE = {
-    "diverged": "the likelihood keeps rising as coefficients grow at no further penalty, so there is no finite answer. "
-    "Raise lam or gamma, set l1_ratio below 1, or drop or penalise a column that separates the events.",
-    "max_iter": "it did not reach tol. Raise max_iter, loosen tol, or pass X as float64.",
-}
 
 
 def make_model(

@@ -17,13 +17,14 @@ from .._inputs.types import Device, Features, Values
 from .._matrix.choose import open_matrix
 from .._matrix.sharded import ColumnShard
 from .._model.model import CoxModel
+from .._solver.advice import ADVICE
 from .._solver.path.penalty_path import PenaltyPath
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import OwnCoefficients
 from .._solver.problem import Options, make_problem
 from .._warnings import ConvergenceWarning, warn
-from .assemble import ADVICE, make_model
+from .assemble import make_model
 from .grid import N_LAMS, lam_grid
 from .progress import watched_rounds
 from .single import like_fit
@@ -172,12 +173,7 @@ def model_at(solver: PathSolver, path: PenaltyPath, index: int, **provenance: An
 
 
 def explain_stop(solver: PathSolver, path: PenaltyPath) -> str:
-    advice = {
-        **ADVICE,
-        "saturated": "the model before it already explains almost all of the deviance. Use larger lams.",
-        "max_features": "it selects more than max_features. Raise that, or use larger lams.",
-    }
-    return f"it stopped at lam={solver.lams[path.end]:.4g} ({path.stop_reason}), as {advice[path.stop_reason]}"
+    return f"it stopped at lam={solver.lams[path.end]:.4g} ({path.stop_reason}), as {ADVICE[path.stop_reason]}"
 
 
 def feature_limit(solver: PathSolver, max_features: int | None) -> int:

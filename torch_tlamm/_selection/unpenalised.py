@@ -8,12 +8,12 @@ import torch
 from .._cox.outcome import columns_of
 from .._inputs.checks import Array, listing, to_numpy, to_tensor
 from .._solver import stopping
+from .._solver.advice import ADVICE
 from .._solver.engines.base import MAX_NEWTON
 from .._solver.path.rounds import open_solvers
 from .._solver.path.solver import PathSolver
 from .._solver.path.working_set import WorkingSet
 from .._warnings import warn
-from .assemble import ADVICE
 
 _ALIASED = 1e-9  # share of a column's variance that the columns before it leave unexplained
 _JITTER = 1e-13
