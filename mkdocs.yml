@@ -31,7 +31,6 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
-            force_inspection: true  # so that defaults show as values, and not as the names of constants
             heading_level: 2
             filters: ["!^_"]
             inherited_members: true

@@ -192,7 +192,9 @@ def test_every_public_name_has_an_example_a_result_and_a_readable_signature():
     for name, function, _ in public_callables():
         if inspect.isfunction(function):
             shown = str(inspect.signature(function))
-            assert (len(shown) < 1000, re.search(r"\bAny\b", shown)) == (True, None), name
+            assert (len(shown) < 1000, re.search(r"\bAny\b", shown)) == (True, None), (
+                f"{name} shows Any. If that is inside an alias, add `from __future__ import annotations` to its file."
+            )
     assert "l1_ratio: the share of lam" in tl.fit_cv.__doc__
     assert {"plots", "metrics", "infer"} <= set(dir(tl))
     assert set(get_args(PenaltyName)) == set(PENALTIES)

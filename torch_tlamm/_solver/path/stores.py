@@ -15,8 +15,6 @@ from ..engines.pooled import PooledEngine
 from ..problem import Problem
 from .pool import ColumnPool
 
-_RESERVED = 320  # columns; pages that are never written cost nothing...
-_MOST_RESERVED = 1 << 23  # ...but count against `ulimit -v`, so at most so many elements are set aside
 _ROUND = 1 << 17  # elements that can be copied in a third of the time that a round takes, its pass apart
 _MOST_FOR_A_PATH = 144  # cheap columns; each is carried through every lam
 _MOST_FOR_ONE_LAM = 500
@@ -101,8 +99,7 @@ class DenseStore:
     def _room(self, extra: int) -> Array:
         if self.size + extra > len(self.buffer):
             length = self.buffer.shape[1]
-            reserved = min(_RESERVED, _MOST_RESERVED // length)
-            capacity = min(max(_GROWTH * (self.size + extra), reserved), self.problem.matrix.n_columns)
+            capacity = min(_GROWTH * (self.size + extra), self.problem.matrix.n_columns)
             capacity = max(capacity, self.size + extra)
             held = self.buffer[: self.size]
             self.buffer = aligned_lines(capacity, length)

@@ -38,7 +38,6 @@ _STALLING = 0.7  # a Hessian is stale if its last step left this share of the KK
 _HESSIAN_STEPS = 2.0  # a new Hessian costs as much as this many steps...
 _MEMBERS_A_STEP = 12.0  # ...and one more for every so many members
 _FORCING = 0.1  # the model is minimised until this share of the KKT residual is left...
-_LEAST_FORCING = 0.03  # ...or down to this share, with a new Hessian...
 _TOL_SHARE = 0.5  # ...but never beyond this share of tol
 
 
@@ -66,7 +65,7 @@ def aim_newton_step(
         return 0.0
     load_model(work.by_column, last_answer if familiar else coef, work.members, size, work.model)
     if not familiar:
-        goal = _goal(progress.kkt, sub.tol, renew)
+        goal = max(_FORCING * progress.kkt, _TOL_SHARE * min(progress.kkt, sub.tol))
         minimise_model(penalty, sizes, work, size, goal, progress.n_free > 0)
     place_newton_trial(penalty, sizes, work.by_column, coef, work.members, size, work.model, 1.0)
     set_log_hazard(sub.columns, work.by_column[TRIAL], sub.offset, work.listed, work.factors, work.by_row[NEWTON_ETA])
@@ -117,16 +116,6 @@ def _needs_new_hessian(progress: Progress, tol: float) -> bool:
     rate = progress.kkt / progress.kkt_at_newton
     price = _HESSIAN_STEPS + progress.n_members / _MEMBERS_A_STEP
     return rate > _STALLING or math.log(tol / progress.kkt) < math.log(rate) * price
-
-
-@kernel(inner=True)
-def _goal(kkt: float, tol: float, new_hessian: bool) -> float:
-    """Return the model's KKT residual to aim for.
-
-    A new Hessian converges quadratically, so it deserves a closer one.
-    """
-    share = max(min(_FORCING, kkt / _FORCING), _LEAST_FORCING) if new_hessian else _FORCING
-    return max(share * kkt, _TOL_SHARE * min(kkt, tol))
 
 
 @kernel(inner=True)
