@@ -240,3 +240,15 @@ def test_strides_over_a_large_cohorts_curves_leave_the_choice_as_it_is(monkeypat
     both = np.isfinite(cv.scores) & np.isfinite(expected.cv.scores)
     np.testing.assert_allclose(cv.scores[both], expected.cv.scores[both], atol=1e-4)
     assert np.isfinite(tl.plots.cv_curve(model).lines[0].get_ydata()).all()
+
+
+@pytest.mark.filterwarnings("ignore::torch_tlamm.EmptyModelWarning")
+@pytest.mark.parametrize("coef", [[0.0], [0.06] * 30, [1.0, -1.0]], ids=["noise", "weak", "strong"])
+@pytest.mark.parametrize("options", [{}, {"gamma": 3}, {"max_features": 5}], ids=str)
+def test_strides_choose_as_well_as_every_lam(coef, options, monkeypatch):
+    X, outcome, _ = tl.data.simulate(4500, 30, seed=2, coef=coef)
+    outcome = tl.Outcome(np.arange(4500) % 5 > 0 if coef == [0.0] else outcome.event, outcome.time, weight=[50] * 4500)
+    monkeypatch.setattr("torch_tlamm._selection.striding.VERY_MANY_EVENTS", 0)
+    model = tl.fit_cv(X, outcome, 3, **options)
+    monkeypatch.setattr("torch_tlamm._selection.striding.VERY_MANY_EVENTS", np.inf)
+    assert model.cv.score == pytest.approx(tl.fit_cv(X, outcome, 3, **options).cv.score, abs=2e-4)

@@ -211,3 +211,21 @@ def test_a_device_without_float64_hands_a_tight_tolerance_to_the_host(on_device,
     monkeypatch.setattr("torch_tlamm._solver.path.rounds.has_float64", lambda device: False)
     model = on_device(lambda: tl.fit(np.float32(X), PLAIN, 0.05, penalty="lasso", tol=1e-9))
     assert (model.status, model.kkt_residual <= 1e-9) == ("converged", True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: tl.fit_auto(X, PLAIN, np.arange(60) < 5, folds=3).predict(X),
+        lambda: tl.fit_signature(X, PLAIN, 3, folds=3).coef,
+        lambda: tl.fit_ic(X, PLAIN).coef,
+        lambda: tl.fit_cv(X, PLAIN, 3, l1_ratio=0).coef,
+        lambda: tl.stable_features(X, PLAIN).support,
+        lambda: tl.infer(X, PLAIN, [0])["coef"],
+        lambda: tl.fit(X[:, :5], PLAIN, 0).summary(refit=True)["refit_se"],
+    ],
+    ids=["auto", "signature", "ic", "ridge", "stable", "infer", "unpenalised"],
+)
+def test_the_other_calls_give_the_kernels_results(on_device, call):
+    np.testing.assert_allclose(on_device(call), call(), atol=1e-3)

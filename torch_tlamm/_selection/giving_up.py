@@ -49,7 +49,7 @@ def _score_curve(board: Scoreboard, g: int, give_up: bool) -> tuple[int, int]:
     end = min(path.end for path in paths)
     for i in range(board.filled[g], min(path.done for path in paths)):
         board.filled[g] = i + 1
-        if i not in paths[0].solved:
+        if any(i not in path.solved for path in paths):  # it was left out
             continue
         board.sums[:, g, i] = board.held_out([path.solved[i] for path in paths[1:]])
         if give_up and _is_hopeless(board, g, board.sums[:, g, : i + 1]):

@@ -39,7 +39,7 @@ def plan_strides(board: Scoreboard, g: int) -> None:
         for solver, path in zip(board.solvers, paths, strict=True):
             solver.take_up(path, range(max(best - _STRIDE + 1, 0), len(solver.lams)))
         board.filled[g] = min(board.filled[g], *(path.done for path in paths))
-        horizon = best + _STRIDE
+        horizon = max(best + _STRIDE, *(path.done + 1 for path in paths))
     for path in paths:
         path.horizon = horizon
 
@@ -49,9 +49,7 @@ def _slope_and_best(board: Scoreboard, g: int) -> tuple[float, int]:
     scored = board.scored(g)
     if not scored:
         return np.inf, 0
-    curve = board.sums[:, g, scored].sum(0)
-    sizes = np.array(
-        [np.mean([np.count_nonzero(part.paths[g].solved[i].coef) for part in board.parts]) for i in scored]
-    )
+    curve = board.sums[:, g, scored].sum(0) / board.whole.problem.sets.share.mean()  # as if an event weighed 1
+    sizes = np.mean([[np.count_nonzero(part.paths[g].solved[i].coef) for i in scored] for part in board.parts], axis=0)
     slopes = (np.diff(curve) / np.maximum(np.diff(sizes), 1))[sizes[1:] > sizes[0]]
     return float(slopes[-2:].min(initial=np.inf)), scored[curve.argmax()]

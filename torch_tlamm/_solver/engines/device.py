@@ -49,19 +49,11 @@ class DeviceEngine:
             self._held = len(self.store), BatchColumns(self._load, len(self.store), self.offset)
         return self._held[1]
 
-    def fold_of(self, sets: RiskSets) -> int:
-        return next(fold for fold, each in enumerate(self.folds) if each is sets)
-
     def solve(self, jobs: Sequence[Job], groups: Array | None) -> list[Answer]:
         """Return answers whose residuals stay on the device. `groups` has a code for each of the store's columns."""
         if not jobs:
             return []
-        batch = [
-            BatchJob(
-                self.fold_of(job.engine.sets), job.sub, job.sub.columns.slots, job.sub.columns.multipliers, job.request
-            )
-            for job in jobs
-        ]
+        batch = [self._as_batch_job(job) for job in jobs]
         answers = solve_batch(self.columns, self.likelihood, batch, groups, self._hessian, _MOST_BURSTS)
         for job, answer in zip(jobs, answers, strict=True):
             status = answer.report[:, STATUS]
@@ -84,6 +76,11 @@ class DeviceEngine:
     def by_row(self, lines: Tensor) -> Tensor:
         """Return lines by position as lines by row, with 0 for the rows that are in no risk set."""
         return lines.new_zeros(len(lines), self.store.n_rows).index_copy_(1, self.device_rows, lines)
+
+    def _as_batch_job(self, job: Job) -> BatchJob:
+        fold = next(fold for fold, sets in enumerate(self.folds) if sets is job.engine.sets)
+        slots, multipliers = job.sub.columns
+        return BatchJob(fold, job.sub, slots, multipliers, job.request)
 
     def _load(self, slots: Array) -> Tensor:
         return self.store.centred(slots, self.dtype).index_select(1, self.device_rows)

@@ -24,9 +24,8 @@ from .steps import Identity
 
 _MOST_SHARED_COLUMNS = 8192  # whose Hessian and its inverse take about 1 GB
 _ROWS_A_SHARED_COLUMN = 2  # with fewer, the Hessian is all but singular
-_MOST_INDEPENDENT_MOVES = (
-    400  # free coefficients, whose moves at rest add up in quadrature. One that runs off still shows
-)
+# The small moves of free coefficients at rest add up in quadrature. With at most so many, one that runs off stands out.
+_MOST_INDEPENDENT_MOVES = 400
 SLOW = -2  # the status of a fit that outlasted the bursts it was given
 
 
