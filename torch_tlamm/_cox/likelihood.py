@@ -45,9 +45,14 @@ class Likelihood:
         self.share, self.fraction, weight = (
             to_tensor(each, device, dtype) for each in (sets.share, sets.fraction, sets.weight)
         )
-        self.log_share = self.share.log().clamp(min=3 * LOG_ZERO)  # below a denominator that holds no row
         self.log_weight = weight.log().clamp(min=LOG_ZERO)
         self.event_weight = weight.index_select(-1, self.events)
+
+    @cached_property
+    def log_share(self) -> Tensor:
+        """By event. For one that a fold lacks, it lies below even a denominator that holds no row."""
+        with torch.inference_mode(False):  # it may first be asked for in validation, and must serve in training
+            return self.share.log().clamp(min=3 * LOG_ZERO)
 
     @cached_property
     def has_weight(self) -> Tensor:

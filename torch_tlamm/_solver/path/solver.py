@@ -10,7 +10,7 @@ import torch
 from ..._inputs.checks import Array
 from ..._penalty.base import Penalty, is_flat
 from ..._penalty.formulas.lasso import LASSO
-from ..engines.base import STATUS, Answer, Request, Solution, Subproblem, is_crowded
+from ..engines.base import LEAST_SHARING_ROWS, STATUS, Answer, Request, Solution, Subproblem, is_crowded
 from ..engines.choose import Route
 from ..reweighting import reweight_on
 from ..stopping import CONVERGED, MAX_ITER, RUNNING, STATUS_NAMES
@@ -22,6 +22,8 @@ from .working_set import WorkingSet
 _SHORTEST_WINDOW = 6  # lams
 _SPARSE_FALL = 0.45  # a window runs until lam has fallen by this factor...
 _DENSE_FALL = 0.65  # ...or by this with many non-zeros, when solving costs more and the far end is often redone
+_TALL_FALL = 0.8  # ...or by this on tall data with so...
+_MANY_NONZEROS = 128  # ...many non-zeros, since a Hessian costs the square of the columns that a window calls for
 _WINDOW_ELEMENTS = 1 << 21  # of residuals held for a window...
 _LEAST_HELD = 4  # ...but never fewer lams' than this
 _JOINT_LAMS = 4  # over all folds, on a large working set. A pass with more residuals takes as long as two passes
@@ -43,8 +45,8 @@ _LEAST_THRESHOLD = 1e-100  # stands in for 0
 _SAME_LAM = 1 - 1e-12  # the grid's first lam is the largest entry but for round-off
 
 
-class _Unscreened(NamedTuple):
-    """Solved on the working set, and not yet screened."""
+class _Attempt(NamedTuple):
+    """Solved on the working set, and not yet screened. Pickled paths name this class."""
 
     path: PenaltyPath
     position: int
@@ -78,7 +80,7 @@ class PathSolver:
             working.scan.gradient.copy()
         )  # the lam * l1_ratio at which each column would enter
         self._max_features: int | None = None
-        self._unscreened: list[_Unscreened] = []
+        self._unscreened: list[_Attempt] = []
         self._residuals: list[PathResiduals] = []
         self._window = range(0)  # the Lasso's lams in this round
 
@@ -186,7 +188,7 @@ class PathSolver:
         for i, solution in zip(positions, answer.solutions(), strict=True):
             if path is self.lasso and i in path.attempts:
                 solution = solution._replace(steps=solution.steps + path.attempts[i][-1].steps)
-            self._unscreened.append(_Unscreened(path, i, solution))
+            self._unscreened.append(_Attempt(path, i, solution))
             if path is self.lasso or (i < self.lasso.done and solution.status == CONVERGED):
                 path.attempts.setdefault(i, []).append(solution)
         coming = self._thresholds[self._window_end(path, positions[-1] + 1) - 1]
@@ -256,17 +258,25 @@ class PathSolver:
     def _window_end(self, path: PenaltyPath, begin: int) -> int:
         if begin + 1 >= path.end:
             return path.end
-        is_sparse = self.nonzeros() < _FEW_NONZEROS
-        floor = self.lams[begin] * (_SPARSE_FALL if is_sparse else _DENSE_FALL)
-        shortest = 1 if self.set.is_large and not is_sparse else _SHORTEST_WINDOW
-        length = max(int(np.count_nonzero(self.lams[begin:] >= floor)), shortest)
-        held = max(_WINDOW_ELEMENTS // len(self.problem.offset), _LEAST_HELD)
+        return min(begin + min(self._lams_worth_trying(begin), path.window, self._lams_that_fit()), path.end)
+
+    def _lams_worth_trying(self, begin: int) -> int:
+        nonzeros = self.nonzeros()
+        fall = _SPARSE_FALL if nonzeros < _FEW_NONZEROS else _DENSE_FALL
+        if self.set.is_large and nonzeros >= _MANY_NONZEROS and self.problem.matrix.n_rows >= LEAST_SHARING_ROWS:
+            fall = _TALL_FALL
+        shortest = 1 if self.set.is_large and nonzeros >= _FEW_NONZEROS else _SHORTEST_WINDOW
+        return max(int(np.count_nonzero(self.lams[begin:] >= self.lams[begin] * fall)), shortest)
+
+    def _lams_that_fit(self) -> int:
+        """Return how many lams' residuals a round may hold."""
+        matrix = self.problem.matrix
         if self.set.route == Route.JOINT:
-            held = max(_JOINT_LAMS // self.set.pool.n_sets, 1)
-        elif self.set.route == Route.DEVICE:
-            longest = max(self.problem.matrix.n_rows, self.problem.matrix.width // _PRODUCTS_A_RESIDUAL)
-            held = max(_DEVICE_WINDOW_ELEMENTS // (longest * self.set.pool.n_sets), 1)
-        return min(begin + min(length, path.window, held), path.end)
+            return max(_JOINT_LAMS // self.set.pool.n_sets, 1)
+        if self.set.route == Route.DEVICE:
+            longest = max(matrix.n_rows, matrix.width // _PRODUCTS_A_RESIDUAL)
+            return max(_DEVICE_WINDOW_ELEMENTS // (longest * self.set.pool.n_sets), 1)
+        return max(_WINDOW_ELEMENTS // matrix.n_rows, _LEAST_HELD)
 
     def _next_lams(self, path: PenaltyPath) -> range:
         return range(path.done, min(self._window_end(path, path.done), path.horizon))
