@@ -12,7 +12,7 @@ BAR = 0.2  # of the distance between two cohorts
 
 def first_table() -> tuple[list[str], list[list[str]]]:
     lines = re.search(r"(^\|.*\n)+", (DOCS / "benchmarks.md").read_text("utf-8"), re.MULTILINE)[0].splitlines()
-    header, _, *rows = ([cell.strip(" `") for cell in line.strip("|").split("|")] for line in lines)
+    header, _, *rows = ([cell.strip().replace("`", "") for cell in line.strip("|").split("|")] for line in lines)
     return header, rows
 
 
@@ -22,12 +22,10 @@ def main() -> None:
     places = np.arange(len(rows))
     for column, name in enumerate(header[1:], 1):
         cells = [row[column] for row in rows]
-        seconds = [float(found[0]) if (found := re.search(r"[\d.]+", cell)) else np.nan for cell in cells]
+        seconds = [float(found[0]) if (found := re.search(r"[\d.]+", cell)) else 0 for cell in cells]
         bars = ax.barh(places + BAR * (column - len(header) / 2), seconds, BAR, label=name)
         ax.bar_label(bars, cells, padding=3, fontsize=8)
-    ax.set(
-        xscale="log", xlabel="seconds for a cross-validated fit", yticks=places, yticklabels=[row[0] for row in rows]
-    )
+    ax.set(xlabel="seconds for a cross-validated fit", yticks=places, yticklabels=[row[0] for row in rows])
     ax.invert_yaxis()
     ax.margins(x=0.12)
     figure.legend(loc="outside upper center", ncols=len(header) - 1, frameon=False)

@@ -141,7 +141,7 @@ def solve_jointly(monkeypatch):
 def solve_on_device(monkeypatch, shares_hessian=False):
     """Small cohorts then take the route of large ones on a GPU: all folds, gammas and lams in one batch."""
     monkeypatch.setattr("torch_tlamm._devices.AS_DEVICE", True)
-    monkeypatch.setattr("torch_tlamm._solver.engines.choose.LEAST_DEVICE_ROWS", 0)
+    monkeypatch.setattr("torch_tlamm._solver.engines.choose.LEAST_DEVICE_WORK", 0)
     if shares_hessian:
         monkeypatch.setattr("torch_tlamm._solver.engines.batched.engine.LEAST_SHARING_ROWS", 0)
 

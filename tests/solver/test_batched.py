@@ -17,7 +17,7 @@ from torch_tlamm._cox.outcome import restricted, risk_sets_of
 from torch_tlamm._matrix.choose import open_matrix
 from torch_tlamm._solver.engines import device as device_engine
 from torch_tlamm._solver.engines.batched import engine as batched
-from torch_tlamm._solver.engines.choose import Route, Workload, choose_route
+from torch_tlamm._solver.engines.choose import Route, Workload, choose_route, forcing_the_device
 
 N = 400
 X, PLAIN, _ = tl.data.simulate(N, 60, seed=3, coef=[1, -1, 0.8, 0.5])
@@ -173,7 +173,8 @@ def test_a_path_from_the_device_can_be_pickled(on_device):
     np.testing.assert_allclose(pickle.loads(pickle.dumps(path)).coefs, tl.fit_path(X, PLAIN, LAMS).coefs, atol=3e-4)
 
 
-def test_nothing_as_long_as_a_row_or_column_of_x_comes_back_in_the_rounds(as_device, monkeypatch):
+def test_nothing_as_long_as_a_row_or_column_of_x_comes_back_in_the_rounds(monkeypatch):
+    naive.solve_on_device(monkeypatch)
     features, outcome = naive.weak_cohort(4500, 3000, 30)
     sizes = []
     plain = torch.Tensor.numpy
@@ -194,11 +195,14 @@ def test_nothing_as_long_as_a_row_or_column_of_x_comes_back_in_the_rounds(as_dev
 
 
 def test_the_route_follows_the_amount_of_work(as_device, monkeypatch):
-    def route(n, work):
-        return choose_route(open_matrix(np.zeros((n, 1))), work)
+    def route(n, work, p=1):
+        return choose_route(open_matrix(np.broadcast_to(0.0, (n, p))), work)
 
     assert route(500, Workload(6, 300, 100)) == Route.COPIED
-    assert route(2000, Workload(6, 0, 0)) == Route.DEVICE
+    assert route(2000, Workload(6, 0, 0), 5000) == Route.COPIED
+    assert route(2000, Workload(6, 0, 0), 250_000) == route(2000, Workload(6, 900, 400)) == Route.DEVICE
+    with forcing_the_device():
+        assert route(50, Workload(1, 0, 0)) == Route.DEVICE
     assert route(50_000, Workload(1, 500, 500, is_pooled=True, is_one_by_one=True)) == Route.JOINT
     assert route(50_000, Workload(1, 20, 20, is_pooled=True, is_one_by_one=True)) == Route.POOLED
     monkeypatch.setattr("torch_tlamm._devices.AS_DEVICE", False)

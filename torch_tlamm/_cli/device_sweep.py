@@ -25,6 +25,7 @@ from .._selection.ic import fit_ic
 from .._selection.path import fit_path
 from .._selection.signature import fit_signature
 from .._selection.single import fit
+from .._solver.engines.choose import forcing_the_device
 from ..data import from_records, simulate
 from ..lightning import CoxModule, LamSearch, SurvivalDataModule, cross_validate
 from ..metrics import concordance_index
@@ -100,10 +101,11 @@ def _calls(outcome: Outcome) -> dict[str, Callable[[Tensor], Any]]:
         return fit_head(torch.nn.Identity(), *batches, lam=_LAM).predict_survival(X, _TIMES)
 
     def repeated(X: Tensor, times: int) -> Tensor:
-        """Return the coefficients from so many copies of the rows, which is work enough for the batched engine."""
+        """Return the coefficients from so many copies of the rows, by the route of a large fit."""
         index = place.repeat(times)
         copies = Outcome(event[index], time[index], strata=index % 2)
-        return fit_cv(X.repeat(times, 1), copies, place.repeat(times) % 3, lams=_LAMS, gamma=10, **quiet).coef
+        with forcing_the_device():
+            return fit_cv(X.repeat(times, 1), copies, place.repeat(times) % 3, lams=_LAMS, gamma=10, **quiet).coef
 
     return {
         "fit and its curves": lambda X: fit(X, outcome, _LAM).predict_survival(X, _TIMES),
@@ -113,7 +115,7 @@ def _calls(outcome: Outcome) -> dict[str, Callable[[Tensor], Any]]:
         "integer features": lambda X: fit(X.cpu().to(torch.int8), outcome, _LAM).predict(X.to(torch.int8)),
         "fit_path": lambda X: fit_path(X, outcome, _LAMS, **quiet).coefs,
         "fit_cv": lambda X: fit_cv(X, outcome, 3, **quiet).coef,
-        "fit_cv in one batch": lambda X: repeated(X, 15),
+        "fit_cv in one batch": lambda X: repeated(X, 1),
         "fit_cv with a shared Hessian": lambda X: repeated(X, 25),
         "fit_ic": lambda X: fit_ic(X, outcome, **quiet).coef,
         "fit_auto": lambda X: fit_auto(X, outcome, pairs < 3, folds=3, **quiet).predict(X),

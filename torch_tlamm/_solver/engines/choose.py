@@ -1,5 +1,8 @@
 """Which engine solves a fit's working sets, and where their columns lie."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -14,8 +17,12 @@ MOST_COPIED = 3 << 23  # elements in all folds' float64 copies together, which t
 LEAST_JOINT_NONZEROS = 64  # with fewer, exact Hessians are cheap...
 LEAST_JOINT_WORK = 1 << 20  # ...and so they are below this product of rows, non-zeros and folds
 MOST_FOR_OWN_REFIT = 32  # columns, up to which exact Newton steps on a passing copy beat the joint engine
-LEAST_DEVICE_ROWS = 10_000  # over all folds. With fewer, a step costs a device more in launches than the host in all...
-LEAST_DEVICE_WORK = 1 << 22  # ...until the product of those rows and the non-zeros is this large
+# A step costs a device more in launches than it costs the host in all, unless there are, over all folds...
+LEAST_DEVICE_ROWS = 10_000  # ...so many rows...
+LEAST_DEVICE_ELEMENTS = 1 << 28  # ...and so many elements of X...
+LEAST_DEVICE_WORK = 1 << 22  # ...or this product of rows and non-zeros
+
+_IS_DEVICE_FORCED = ContextVar("is_device_forced", default=False)
 
 
 class Route(IntEnum):
@@ -41,7 +48,8 @@ def choose_route(matrix: Matrix, work: Workload) -> Route:
     is_tall = matrix.n_rows >= LEAST_SHARING_ROWS and kernels_allowed()
     is_bulky = work.n_columns * matrix.column_length * work.n_folds > MOST_COPIED
     has_slow_hessians = work.nonzeros >= LEAST_JOINT_NONZEROS and work.nonzeros * rows >= LEAST_JOINT_WORK
-    fills_a_device = rows >= LEAST_DEVICE_ROWS or work.nonzeros * rows >= LEAST_DEVICE_WORK
+    has_large_x = rows >= LEAST_DEVICE_ROWS and rows * matrix.width >= LEAST_DEVICE_ELEMENTS
+    fills_a_device = has_large_x or work.nonzeros * rows >= LEAST_DEVICE_WORK or _IS_DEVICE_FORCED.get()
 
     if matrix.is_on_device and fills_a_device and not work.is_one_by_one:
         return Route.DEVICE
@@ -50,6 +58,16 @@ def choose_route(matrix: Matrix, work: Workload) -> Route:
     if is_tall and not (work.is_one_by_one and work.n_columns <= MOST_FOR_OWN_REFIT):
         return Route.JOINT
     return Route.POOLED
+
+
+@contextmanager
+def forcing_the_device() -> Iterator[None]:
+    """Send even small fits down the DEVICE route meanwhile, so that a quick check can reach it."""
+    token = _IS_DEVICE_FORCED.set(True)
+    try:
+        yield
+    finally:
+        _IS_DEVICE_FORCED.reset(token)
 
 
 def own_engine(matrix: Matrix, sets: RiskSets) -> Engine:

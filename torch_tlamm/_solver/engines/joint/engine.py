@@ -27,10 +27,11 @@ _STEPS_A_STALENESS_TEST = (
 
 
 class JointEngine:
+    _flat_slots = np.empty(0, np.intp)  # along which some fit has found the loss all but flat
+
     def __init__(self, store: ColumnStore) -> None:
         self.store = store
         self.curvature = Curvature(store)
-        self._flat_slots = np.empty(0, np.intp)
 
     def solve(self, jobs: Sequence[Job]) -> list[Answer]:
         """Return an answer for each job.
