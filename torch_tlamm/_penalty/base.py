@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._jit.formula import Number, formula, maximum
+from .._jit.formula import Number, formula, maximum, minimum
 
 _LEAST_LAM = 1e-15  # stands in for 0, so that a formula may divide by lam, even in float32
 
@@ -63,7 +63,7 @@ class Penalty:
         return self.value(t, maximum(lam, _LEAST_LAM), self.gamma) if self.concavity else lam * t
 
     def slope_at(self, t: Number, lam: Number) -> Number:
-        return self.slope(t, maximum(lam, _LEAST_LAM), self.gamma) * (lam > 0) if self.concavity else lam + 0 * t
+        return minimum(self.slope(t, maximum(lam, _LEAST_LAM), self.gamma), lam) if self.concavity else lam + 0 * t
 
     def bend_at(self, t: Number, lam: Number) -> Number:
         if not self.concavity:

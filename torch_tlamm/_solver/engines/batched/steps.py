@@ -58,15 +58,14 @@ class Identity:
     trials_a_burst = 8
 
     def burst(self, batch: FitBatch, iterate: Iterate, n_trials: int, n_earlier: int) -> Iterate:
-        may_be_plain = batch.is_concave and n_earlier < _PLAIN_BURSTS
-        if not may_be_plain:
-            iterate = iterate._replace(is_spectral=torch.ones_like(iterate.is_spectral))
-        before = iterate.coef
+        if batch.is_concave and n_earlier < _PLAIN_BURSTS:
+            before = iterate.coef
+            for _ in range(n_trials):
+                iterate = lamm_trial(batch, iterate, _OVERSHOOT)
+            return iterate._replace(is_spectral=(batch.pattern(before) == batch.pattern(iterate.coef)).all(-1, True))
         for _ in range(n_trials):
-            iterate = lamm_trial(batch, iterate, _OVERSHOOT if n_earlier < _BOLD_BURSTS else _SAFE_OVERSHOOT)
-        if not may_be_plain:
-            return iterate
-        return iterate._replace(is_spectral=(batch.pattern(before) == batch.pattern(iterate.coef)).all(-1, True))
+            iterate = _spectral_trial(batch, iterate, _OVERSHOOT if n_earlier < _BOLD_BURSTS else _SAFE_OVERSHOOT)
+        return iterate
 
 
 def lamm_trial(batch: FitBatch, old: Iterate, overshoot: float = _SAFE_OVERSHOOT) -> Iterate:
@@ -76,11 +75,25 @@ def lamm_trial(batch: FitBatch, old: Iterate, overshoot: float = _SAFE_OVERSHOOT
     has just met for its next phi, as Barzilai and Borwein did, and may overshoot. It is much faster, but where the
     penalty is concave it could leap to another basin.
     """
-    coef = batch.regularizer.propose(old.coef, old.gradient, old.phi)
-    gradient = batch.smooth_gradient(coef)
-    move = coef - old.coef
-    met = ((gradient - old.gradient) * move).sum(-1, True) / move.square().sum(-1, True)
+    coef, gradient, met = _proposal(batch, old)
     accepted = met <= torch.addcmul(old.phi, old.phi, old.is_spectral, value=overshoot - 1)
     shrunk = torch.where(old.is_spectral, met, (old.phi / PHI_GROWTH).clamp(min=PHI0))
     phi = torch.where(accepted, shrunk, old.phi * PHI_GROWTH).clamp(_LEAST_PHI, MAX_PHI)
     return old.moved_to(coef, gradient, accepted, phi)
+
+
+def _spectral_trial(batch: FitBatch, old: Iterate, overshoot: float) -> Iterate:
+    """Return what `lamm_trial` would if all fits were spectral, in fewer launches."""
+    coef, gradient, met = _proposal(batch, old)
+    accepted = met <= overshoot * old.phi
+    phi = torch.where(accepted, met, old.phi * PHI_GROWTH).clamp(_LEAST_PHI, MAX_PHI)
+    return old.moved_to(coef, gradient, accepted, phi)
+
+
+def _proposal(batch: FitBatch, old: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the proximal step's coefficients, the gradient there, and the (fits, 1) curvature met on the way."""
+    coef = batch.regularizer.propose(old.coef, old.gradient, old.phi)
+    gradient = batch.smooth_gradient(coef)
+    move = (coef - old.coef)[:, :, None]
+    met = ((gradient - old.gradient)[:, None] @ move) / (move.mT @ move)
+    return coef, gradient, met[:, 0]
