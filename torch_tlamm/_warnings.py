@@ -84,8 +84,9 @@ def collected() -> Iterator[list[Message]]:
 
 
 def speaking_of(subject: str) -> AbstractContextManager[None]:
-    """Return a context in which warnings and a `ValueError` begin with their subject, such as "For the cause
-    'relapse'".
+    """Return a context in which warnings and a `ValueError` begin with their subject.
+
+    An example is "For the cause 'relapse'".
     """
     return reworded(lambda text: f"{subject}: {text}")
 

@@ -180,8 +180,9 @@ def _shuffled(problem: Problem, residual: Array, rng: np.random.Generator) -> Ar
 
 
 def _descend(solver: PathSolver, chance: _Chance, budget: float, progress: bool) -> list[float]:
-    """Return the expected number of chance finds at each lam, from the empty model's for as long as it keeps the
-    budget.
+    """Return the expected number of chance finds at each lam.
+
+    The lams run from the empty model's, for as long as that number keeps within the budget.
     """
     problem = solver.problem
     limit = chance.entry_lam_for(budget) * chance.null_length

@@ -164,8 +164,9 @@ class Findings:
         return table
 
     def hazard_ratios(self) -> pd.DataFrame | None:
-        """Return a table of hazard ratios with valid intervals: of the covariates, and of other features that the model
-        uses or that stand out.
+        """Return a table of hazard ratios with valid intervals.
+
+        It has the covariates, and the other features that the model uses or that stand out.
         """
         if self.effects is None:
             return None
@@ -177,9 +178,7 @@ class Findings:
         return table.assign(p=effects["p"], chosen=np.where(effects["named"], "beforehand", "by the data"))
 
     def characteristics(self) -> pd.DataFrame:
-        """Return a table of the patients at entry: the strata, covariates and factors, and the model's strongest
-        features.
-        """
+        """Return a table of the patients at entry: strata, covariates, factors and the strongest features."""
         cohort = self.cohort
         shown = {*self.model.summary().index[:_MOST_DESCRIBED], *np.array(cohort.names)[cohort.is_covariate]}
         factors = [each for each in cohort.coding if each["levels"] is not None]

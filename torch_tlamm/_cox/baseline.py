@@ -216,8 +216,7 @@ class BaselineHazard:
     def survival_along(
         self, log_hazard: Values, history: Outcome, times: Values, *, given: float | Values | None = None
     ) -> Tensor:
-        """Return (subjects, times): survival along covariate histories, for subjects in the order of their sorted
-        labels.
+        """Return (subjects, times) survival along covariate histories, in the order of the subjects' sorted labels.
 
         `history` gives each row's start, time, stratum and subject; without subjects all rows are one history. Its
         events and weights are ignored. No hazard accrues before the first row or in gaps, and the last row goes on.
@@ -281,9 +280,7 @@ class BaselineHazard:
     def _rows(
         self, log_hazard: Values, strata: Values | None, given: float | Values | None
     ) -> tuple[Array, Array, Array]:
-        """Return each row's log-hazard times the slope, its stratum's code, and the log of the baseline by its given
-        time.
-        """
+        """Return, by row, the log-hazard times the slope, the stratum's code and the log baseline at `given`."""
         eta = self.slope * finite_vector("log_hazard", log_hazard).astype(np.float64)
         labels = index_of(log_hazard)
         codes = self._codes(aligned("strata", strata, labels, "log_hazard"), len(eta))
@@ -353,8 +350,9 @@ def from_steps(
     has_competing: bool,
     follow_up: Array | None,
 ) -> BaselineHazard:
-    """Return a baseline from each stratum's event times, and the log of its cumulative hazard before the first and at
-    each of them.
+    """Return a baseline from each stratum's event times and the log of its cumulative hazard.
+
+    That is given before the first time and at each of them.
     """
     baseline = BaselineHazard.__new__(BaselineHazard)
     baseline._labels = labels

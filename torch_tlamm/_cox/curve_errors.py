@@ -80,8 +80,9 @@ class CurveErrors:
         return replace(self, strata=[steps._replace(means=steps.means + shift) for steps in self.strata])
 
     def thinned(self) -> "CurveErrors":
-        """Return the errors without m at neighbouring times, whose difference gives away the features of whoever died
-        between them.
+        """Return the errors without m at neighbouring times.
+
+        The difference of two such values gives away the features of whoever died between them.
         """
         pooled = np.concatenate([steps.means for steps in self.strata]).mean(0, keepdims=True)
         strata = []

@@ -14,8 +14,9 @@ _COARSE = 2.0**10  # times that are all multiples of its inverse were not rounde
 
 
 def on_the_grid_of(times: Array, queries: Array) -> Array:
-    """Return queries in float64, moved onto the times that they equal when both are seen in float32, if either was
-    that.
+    """Return the queries in float64.
+
+    If they or the times came in float32, a query moves onto the time that it equals in that precision.
     """
     if times.dtype.kind != "f" or queries.dtype.kind != "f" or not len(times):
         return queries

@@ -62,8 +62,7 @@ def _network_share(slope: Slope) -> float:
 def matched_baseline(
     log_hazard: Array, outcome: Outcome, training: Outcome, offset: Array | None = None
 ) -> BaselineHazard:
-    """Return the baseline under which held-out rows, at these log-hazards, have on average the hazard that all rows
-    had.
+    """Return the baseline that gives held-out rows, at these log-hazards, the mean hazard of all rows.
 
     A few held-out rows give a noisy baseline of their own. Here each step of the Kaplan-Meier hazard of training and
     held-out rows together is divided by the mean relative hazard of the held-out rows that are then at risk. Both must

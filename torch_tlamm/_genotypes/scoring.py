@@ -114,8 +114,9 @@ class ModelColumns:
             )
 
     def _stand_ins(self, counts: Array, then: Array) -> Array:
-        """Return the stand-ins for missing calls: the cohort's mean, or the training cohort's where this one has few
-        calls.
+        """Return the stand-ins for missing calls.
+
+        Each is the cohort's mean, or the training cohort's where this one has few calls.
         """
         called = n_called(counts)
         names = np.array(list(self.places))

@@ -82,9 +82,9 @@ def aligned(name: str, values: Any, index: Any, other: str = "X") -> Any:
 
 
 def by_column(name: str, values: Any, names: Sequence[str] | None, sources: Sequence[str] | None, default: Any) -> Any:
-    """Return a value for each feature: by name from a dict or series, else by position among features or source
-    columns.
+    """Return a value for each feature.
 
+    A dict or series is read by name, and anything else by position among the features or the source columns.
     `sources` names the column that each feature comes from. A dict may leave columns to the default.
     """
     index = index_of(values)

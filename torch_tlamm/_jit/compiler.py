@@ -65,8 +65,9 @@ def kernel(*, reorder: bool = False, inner: bool = False, inline: bool = False) 
 
 
 def compile_formula(formula: Callable[[float, float, float], float]) -> Any:
-    """Return a function of three floats that kernels `call` by its `.address`, so that they are not compiled again for
-    it.
+    """Return a function of three floats that kernels `call` by its `.address`.
+
+    They then need not be compiled again for it.
     """
     real = numba.types.float64
     compiled = CFunc(formula, ((real,) * 3, real), locals={}, options={"error_model": "numpy"})

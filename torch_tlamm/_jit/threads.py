@@ -71,8 +71,9 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item], *, wor
 def in_shares(
     function: Callable[[slice], Result], count: int, longest: int, unit: int = 1, *, worthwhile: bool = True
 ) -> list[Result]:
-    """Return `in_threads` over slices of `range(count)`: as many for each thread, at most about `longest`, in whole
-    units.
+    """Return `in_threads` over slices of `range(count)`.
+
+    Each thread gets as many slices, which are in whole units and at most about `longest`.
     """
     threads = torch.get_num_threads() if worthwhile else 1
     pieces = max(-(-count // (max(longest, 1) * threads)), 1) * threads

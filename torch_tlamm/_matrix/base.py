@@ -180,8 +180,9 @@ class Matrix(ABC):
         return Limits.open(self.width)
 
     def gram(self, mean: Array, multiplier: Array, dtype: torch.dtype, rows: Array | None = None) -> Array:
-        """Return Z Z' for Z = (X - mean) * multiplier or some of its rows, in one pass and at most in the given
-        precision.
+        """Return Z Z' for Z = (X - mean) * multiplier, or for some of its rows.
+
+        It takes one pass, in at most the given precision.
         """
         self.passes += 1
         dtype = dtype if has_float64(self.device) else torch.float32

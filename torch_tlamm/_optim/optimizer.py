@@ -407,8 +407,9 @@ class TLAMMOptimizer(torch.optim.Optimizer):
             self._sameness.withdraw_convergence(self._run)
 
     def _runs_away(self, objective: Objective, before: Point, after: Point, trial: Trial) -> bool:
-        """Return whether the loss falls along two rays: all free coefficients together, and each parameter's fastest
-        alone.
+        """Return whether the loss falls along two rays.
+
+        One moves all free coefficients together, and the other only each parameter's fastest.
         """
         moves = [new - old for new, old in zip(after.coefs, before.coefs, strict=True)]
         fastest: list[Tensor] = [move * (move.abs() == move.abs().max()) for move in moves]

@@ -88,9 +88,7 @@ def _by_appearance(codes: Array) -> Array:
 
 
 def _given(folds: Any, rows: int) -> Array:
-    """Return each row's fold, from a label for each row, or from (train, test) pairs such as scikit-learn's splitters
-    yield.
-    """
+    """Return each row's fold, from a label for each row or from a scikit-learn splitter's (train, test) pairs."""
     folds = folds if hasattr(folds, "__len__") else list(folds)
     if not (isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple)):
         return label_codes("folds", folds, rows)[1]

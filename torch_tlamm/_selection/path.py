@@ -159,9 +159,7 @@ def _heads_for_thousands(solver: PathSolver) -> bool:
 
 
 def selected_columns(path: CoxPath) -> tuple[Array, Array, list[str | None]]:
-    """Return the columns that a path selects, their (lams, columns) coefficients per standard deviation, and their
-    groups.
-    """
+    """Return a path's selected columns, their (lams, columns) standardised coefficients and their groups."""
     own = path._own_coefficients()
     groups = path._solver.problem.settings.group_names
     return own.columns, own.values * own.deviations, [groups[j] if groups else None for j in own.columns]

@@ -9,10 +9,12 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 
 class EncoderOptimizer:
-    """Args:
-    make: gives an optimizer for some parameters, in any form that `configure_optimizers` may return.
-    named: all parameters that it may come to hold.
-    layout: an earlier run's `layout`, whose state is about to be loaded.
+    """The encoder's optimizer and its schedulers.
+
+    Args:
+        make: gives an optimizer for some parameters, in any form that `configure_optimizers` may return.
+        named: all parameters that it may come to hold.
+        layout: an earlier run's `layout`, whose state is about to be loaded.
     """
 
     def __init__(

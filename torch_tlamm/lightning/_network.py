@@ -215,10 +215,10 @@ class CoxNetwork(LightningModule):
         covariates: Values | None = None,
         mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Return the lower and upper limits of the curves, each (subjects, times), from their calibration on validation
-        data.
+        """Return the lower and upper limits of the curves, each (subjects, times).
 
-        They hold for the mean of the subjects who have this score, and say nothing of how another run would score them.
+        They come from the calibration on validation data. They hold for the mean of the subjects who have this score,
+        and say nothing of how another run would score them.
 
         Args:
             X, covariates, mask: as in `features`.

@@ -24,8 +24,9 @@ def weights_of(outcome: Outcome) -> Array:
 
 
 def as_result(values: Any, template: Any) -> Tensor:
-    """Return the value on the scores' device: float64 on the CPU, where counts keep their digits, and float32
-    elsewhere.
+    """Return the value on the scores' device.
+
+    It is float64 on the CPU, where counts keep their digits, and float32 elsewhere.
     """
     device = template.device if isinstance(template, Tensor) else torch.device("cpu")
     return to_tensor(
@@ -102,8 +103,9 @@ def observed_at(outcome: Outcome, times: Array) -> Array:
 
 
 def observed_band(outcome: Outcome, level: float) -> tuple[Array, Array, Array, Array]:
-    """Return distinct times; then `observed_curve` and its lower and upper limits, before the first time and after
-    each.
+    """Return the distinct times, then `observed_curve` and its lower and upper limits.
+
+    Those three have a value before the first time and after each.
 
     The limits are even on the log-log scale, with weights scaled to mean 1. Where the curve is 0 or 1 that scale has
     none, so they are the exact binomial limits for the rows in view.

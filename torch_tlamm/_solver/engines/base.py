@@ -111,9 +111,7 @@ class Answer(NamedTuple):
 
 @formula
 def is_crowded(coefficients: Number, events: Number) -> Number:
-    """Return whether a stage two has so many coefficients that its basins are countless and all alike, so that any will
-    do.
-    """
+    """Return whether a stage two has so many coefficients that any of its countless basins will do."""
     return (coefficients > _LEAST_CROWDED) & (coefficients * _EVENTS_A_COEFFICIENT > events)
 
 

@@ -299,9 +299,7 @@ class PathSolver:
         return bool(grown > _OVERGROWTH * at_start + _SPARE_NONZEROS)
 
     def _is_crowded(self, path: PenaltyPath, i: int) -> bool:
-        """Return whether the last attempt at a lam is crowded, by the coefficients that its penalty no longer holds
-        back.
-        """
+        """Return whether the last attempt at a lam is crowded, by the count of its free coefficients."""
         if i not in path.attempts:
             return False
         coef = path.attempts[i][-1].coef

@@ -150,10 +150,9 @@ class WorkingSet:
         return (priority > (_NEAR if self.groups is None else 1 - (1 - _NEAR) / self.root_sizes[columns])).nonzero()[0]
 
     def entry_lams(self, gradients: Array, columns: Array | slice = slice(None)) -> Array:
-        """Return, from gradients on X's scale, which may be overwritten, the lam * l1_ratio at which columns would
-        enter.
+        """Return the lam * l1_ratio at which each column would enter.
 
-        With groups, `columns` must hold them whole.
+        The gradients are on X's scale, and may be overwritten. With groups, `columns` must hold them whole.
         """
         gradients = gradients.astype(np.float64, copy=False)
         gradients *= self.to_lam[columns]

@@ -70,9 +70,7 @@ def columns_that_choose(spec: TableSpec) -> list[str]:
 
 
 def chosen_rows(table: Table, spec: TableSpec, notes: list[str]) -> Table:
-    """Return the rows chosen by those of the conditions whose columns this table has, itself or in what it says of its
-    samples.
-    """
+    """Return the rows chosen by the conditions on this table's columns, or on what it says of its samples."""
 
     def owner(column: str) -> Table | None:
         return next((each for each in (table.described, table) if each is not None and each.matches(column)), None)

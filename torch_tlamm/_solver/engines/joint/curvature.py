@@ -138,8 +138,9 @@ class Curvature:
 
 
 def _sample(weights: Array, size: int) -> tuple[Array, Array]:
-    """Return about `size` evenly spread positions, each as likely as it is heavy, and weights that make up for the
-    rest.
+    """Return about `size` evenly spread positions, and weights that make up for the rest.
+
+    A position is as likely to be taken as it is heavy.
     """
     chances = np.minimum(weights * (size / weights.sum()), 1) if size < len(weights) else 1.0 * (weights > 0)
     positions = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))

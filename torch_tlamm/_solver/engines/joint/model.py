@@ -61,8 +61,9 @@ class Model:
     def minimise(
         self, penalty: Penalty, terms: ModelTerms, coef: Array, heads: Array, phi: float, goal: float
     ) -> tuple[Array, Array]:
-        """Return coefficients within `goal` of the model's KKT conditions, and its Hessian, without phi, times their
-        move.
+        """Return coefficients within `goal` of the model's KKT conditions, and the Hessian times their move.
+
+        That Hessian is the model's, without phi.
         """
         model = self._current()._replace(phi=phi)
         point = origin(model, coef)
