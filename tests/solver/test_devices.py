@@ -14,7 +14,7 @@ from training import QUIET, callbacks
 
 import torch_tlamm as tl
 from torch_tlamm._cli import main
-from torch_tlamm._solver.engines.batched import steps
+from torch_tlamm._optim.regularizer import Regularizer
 from torch_tlamm.lightning import CoxModule, SurvivalDataModule
 
 X, OUTCOME = naive.full_cohort()
@@ -118,8 +118,8 @@ def test_the_optimizer_waits_once_a_trial_and_once_a_step(torch_path, monkeypatc
 
 def test_the_torch_engine_waits_less_than_once_a_trial(torch_path, monkeypatch):
     trials = []
-    trial = steps.lamm_trial
-    monkeypatch.setattr(steps, "lamm_trial", lambda *given: trials.append(1) or trial(*given))
+    propose = Regularizer.propose  # once in every kind of trial
+    monkeypatch.setattr(Regularizer, "propose", lambda *given: trials.append(1) or propose(*given))
     with Watch(monkeypatch) as watch:
         path = tl.fit_path(SINGLE, OUTCOME, n_lams=20, lam_min_ratio=0.3)
     assert len(path) == 20
