@@ -85,6 +85,15 @@ def test_scores_equal_separate_fits_on_each_fold(engine, scoring):
         assert score == pytest.approx(sums[0] / sums[1], abs=1e-6)
 
 
+@pytest.mark.parametrize("scoring", ["likelihood", "concordance"])
+def test_a_tall_cohort_gets_the_same_scores_in_threads(scoring, two_threads):
+    features, outcome, _ = tl.data.simulate(30_000, 12)
+    options = {"penalty": "lasso", "lams": [0.1, 0.01], "scoring": scoring}
+    in_threads = tl.fit_cv(features, outcome, **options).cv.scores
+    torch.set_num_threads(1)
+    np.testing.assert_allclose(in_threads, tl.fit_cv(features, outcome, **options).cv.scores, rtol=1e-10)
+
+
 def test_rules():
     best, steady, one_se = (tl.fit_cv(X, OUTCOME, rule=rule) for rule in ("best", "steady", "1se"))
     cv = best.cv

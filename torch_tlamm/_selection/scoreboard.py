@@ -11,7 +11,7 @@ from .._model import wild
 from .._solver.engines.base import Solution
 from .._solver.engines.choose import Route
 from .._solver.path.solver import PathSolver
-from .._solver.path.working_set import risk_scores
+from .._solver.path.working_set import ROWS_WORTH_THREADS, risk_scores
 from ..metrics._concordance import count_pairs, pairs_of
 from .device_scores import held_out_on_device
 
@@ -33,7 +33,7 @@ class Scoreboard:
         self.stops: list[str] = []
         self.failures: dict[int, str] = {}
         self._known: dict[tuple[int, ...], tuple[Sequence[Solution], list[float]]] = {}
-        self._training_rows = [np.flatnonzero(part.problem.shares) for part in parts]
+        self._is_training = [part.problem.shares > 0 for part in parts]
         if scoring == "likelihood":
             weight = columns_of(outcome).weight
             self.sizes = np.bincount(assigned, columns_of(outcome).event * (1.0 if weight is None else weight))
@@ -54,10 +54,15 @@ class Scoreboard:
 
     def _bounds_if_wild(self, fold: int, scores: Array) -> tuple[float, float] | None:
         """Return a fold's lowest and highest score, if any lies far beyond. Many held-out rows may widen them."""
-        training = scores.take(self._training_rows[fold])
+        bottom = scores.argmin()
+        top = scores.argmax()
+        is_training = self._is_training[fold]
+        if is_training[bottom] and is_training[top]:
+            return None
+        training = scores.compress(is_training)
         lowest = training.min()
         highest = training.max()
-        if not wild.is_wild(np.array([scores.min(), scores.max()]), lowest, highest).any():
+        if not wild.is_wild(scores[[bottom, top]], lowest, highest).any():
             return None
         held_out = scores[self.assigned == fold]
         lowest = min(lowest, np.quantile(held_out, wild.FEW, method="higher"))
@@ -106,7 +111,9 @@ class Scoreboard:
             training = solutions[fold].loss * self.parts[fold].problem.mass
             return training - self.whole.problem.engine.summed_loss(eta)[0]
 
-        return in_threads(score, range(len(self.parts)), worthwhile=self.whole.set.is_large)
+        is_tall = len(self.parts) * len(self.assigned) > ROWS_WORTH_THREADS
+        worthwhile = self.whole.set.is_large or (is_tall and self.whole.problem.engine.runs_in_threads)
+        return in_threads(score, range(len(self.parts)), worthwhile=worthwhile)
 
     def lead(self, sums: Array, others: Array) -> tuple[float, float]:
         """Return one cell's score less another's, from their sums by fold, and the standard error of that."""

@@ -112,6 +112,13 @@ class Problem:
         return np.concatenate([rows, (np.bincount(rows, minlength=len(self.offset)) == 0).nonzero()[0]])
 
     @cached_property
+    def positions(self) -> Array:
+        """By row: its place in `order`."""
+        positions = np.empty_like(self.order)
+        positions[self.order] = np.arange(len(positions))
+        return positions
+
+    @cached_property
     def inverse_share(self) -> Array:
         """By position: the total mass over the row's."""
         return self.mass / mass_of(self.outcome).take(self.sets.rows)

@@ -91,7 +91,7 @@ class DenseStore:
         return CopiedColumns(self.buffer[: self.size][subset], *_NO_ENTRIES)
 
     def combine(self, support: Array, coef: Array) -> Array:
-        return self.problem.by_row(np.einsum("j,ji->i", coef, self.dense(support)))
+        return np.einsum("j,ji->i", coef, self.dense(support)).take(self.problem.positions)
 
     def products(self, subset: Array | slice, weights: Array) -> Array:
         return np.einsum("ji,li->lj", self.dense(subset), weights[:, self.problem.order])
@@ -113,7 +113,6 @@ class SparseStore:
     def __init__(self, problem: Problem, matrix: SparseMatrix) -> None:
         self.problem = problem
         self.values = matrix.values
-        self.position = problem.order.argsort()
         self.lines = matrix.values[:, :0].T.astype(np.float64)
 
     @property
@@ -128,9 +127,10 @@ class SparseStore:
 
         fresh = self.values[:, local].T.astype(np.float64)
         sizes = np.diff(fresh.indptr)
-        centre = mean * (sizes == len(self.position))
+        positions = self.problem.positions
+        centre = mean * (sizes == len(positions))
         fresh.data = (fresh.data - centre.repeat(sizes)) * multiplier.repeat(sizes)
-        fresh = sparse.csr_matrix((fresh.data, self.position[fresh.indices], fresh.indptr), shape=fresh.shape)
+        fresh = sparse.csr_matrix((fresh.data, positions[fresh.indices], fresh.indptr), shape=fresh.shape)
         self.lines = sparse.vstack([self.lines, fresh], format="csr")
         return centre
 
@@ -146,7 +146,7 @@ class SparseStore:
     def combine(self, support: Array, coef: Array) -> Array:
         full = np.zeros(self.lines.shape[0])
         full[support] = coef
-        return self.problem.by_row(self.lines.T @ full)
+        return (self.lines.T @ full).take(self.problem.positions)
 
     def products(self, subset: Array | slice, weights: Array) -> Array:
         return (self.lines[subset] @ weights[:, self.problem.order].T).T
