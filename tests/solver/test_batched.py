@@ -209,6 +209,8 @@ def test_the_route_follows_the_amount_of_work(as_device, monkeypatch):
     assert route(2000, Workload(6, 300, 100)) == Route.COPIED
     assert route(2000, Workload(6, 5000, 100)) == Route.POOLED
     assert route(50_000, Workload(6, 70, 64)) == Route.JOINT
+    assert route(50_000, Workload(6, 2, 1)) == Route.COPIED
+    assert route(700_000, Workload(6, 2, 1)) == Route.JOINT  # the folds' residuals alone would be too large
 
 
 def test_a_device_without_float64_hands_a_tight_tolerance_to_the_host(on_device, monkeypatch):

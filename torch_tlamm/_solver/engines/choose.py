@@ -14,6 +14,7 @@ from .cpu.engine import KernelEngine
 from .tensor import TensorEngine
 
 MOST_COPIED = 3 << 23  # elements in all folds' float64 copies together, which take 200 MB
+_RESIDUALS_A_ROUND = 16  # that a fold on its own copy may hold, each as long as a dense column
 LEAST_JOINT_NONZEROS = 64  # with fewer, exact Hessians are cheap...
 LEAST_JOINT_WORK = 1 << 20  # ...and so they are below this product of rows, non-zeros and folds
 MOST_FOR_OWN_REFIT = 32  # columns, up to which exact Newton steps on a passing copy beat the joint engine
@@ -46,7 +47,8 @@ def choose_route(matrix: Matrix, work: Workload) -> Route:
     """Return the quickest route for this much work."""
     rows = matrix.n_rows * work.n_folds
     is_tall = matrix.n_rows >= LEAST_SHARING_ROWS and kernels_allowed()
-    is_bulky = work.n_columns * matrix.column_length * work.n_folds > MOST_COPIED
+    copied = max(work.n_columns * matrix.column_length, _RESIDUALS_A_ROUND * matrix.n_rows)
+    is_bulky = copied * work.n_folds > MOST_COPIED
     has_slow_hessians = work.nonzeros >= LEAST_JOINT_NONZEROS and work.nonzeros * rows >= LEAST_JOINT_WORK
     has_large_x = rows >= LEAST_DEVICE_ROWS and rows * matrix.width >= LEAST_DEVICE_ELEMENTS
     fills_a_device = has_large_x or work.nonzeros * rows >= LEAST_DEVICE_WORK or _IS_DEVICE_FORCED.get()
