@@ -29,4 +29,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: uv pip install --resolution ${{ matrix.resolution }} -e ".[test]"
-      - run: pytest tests/cox tests/optim tests/solver tests/selection tests/model tests/metrics tests/test_options.py
+      - if: runner.os == 'Linux'
+        run: pytest
+      - if: runner.os == 'macOS'
+        run: pytest tests/cox tests/optim tests/solver tests/selection tests/model tests/metrics tests/test_options.py

@@ -203,6 +203,10 @@ def test_anndatas_layers():
     assert_is_the_cohort(read("t.h5ad", layer="logged"))
 
 
+writes_r_files = pytest.mark.skipif(not hasattr(rdata, "write_rds"), reason="needs rdata 1.0, and so Python 3.11")
+
+
+@writes_r_files
 def test_rs_files():
     rdata.write_rds("t.rds", TABLE)
     assert_is_the_cohort(read("t.rds"))
@@ -363,6 +367,7 @@ def test_the_sheet_with_the_outcome_is_found():
     assert_is_the_cohort(read("t.xlsx"))
 
 
+@writes_r_files
 def test_r_row_names_are_ids():
     rdata.write_rds("t.rds", TABLE.set_index("id").rename_axis(None))
     found = read("t.rds")
