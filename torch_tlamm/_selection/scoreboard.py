@@ -11,7 +11,7 @@ from .._model import wild
 from .._solver.engines.base import Solution
 from .._solver.engines.choose import Route
 from .._solver.path.solver import PathSolver
-from .._solver.path.working_set import ROWS_WORTH_THREADS, risk_scores
+from .._solver.path.working_set import have_rows_for_threads, risk_scores
 from ..metrics._concordance import count_pairs, pairs_of
 from .device_scores import held_out_on_device
 
@@ -100,7 +100,8 @@ class Scoreboard:
 
     def _score(self, solutions: Sequence[Solution], scoring: str) -> list[float]:
         """Return each fold's sum. One wild score would sink it, so those are tamed."""
-        all_scores = risk_scores([part.set for part in self.parts], [solution.coef for solution in solutions])
+        sets = [part.set for part in self.parts]
+        all_scores = risk_scores(sets, [solution.coef for solution in solutions])
 
         def score(fold: int) -> float:
             scores = all_scores[fold]
@@ -111,7 +112,7 @@ class Scoreboard:
             training = solutions[fold].loss * self.parts[fold].problem.mass
             return training - self.whole.problem.engine.summed_loss(eta)[0]
 
-        is_tall = len(self.parts) * len(self.assigned) > ROWS_WORTH_THREADS
+        is_tall = have_rows_for_threads(sets)
         worthwhile = self.whole.set.is_large or (is_tall and self.whole.problem.engine.runs_in_threads)
         return in_threads(score, range(len(self.parts)), worthwhile=worthwhile)
 

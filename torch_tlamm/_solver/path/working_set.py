@@ -24,7 +24,7 @@ from .stores import FoldStore, PooledStore, make_store
 _NEAR = 0.6  # a column whose gradient is this share of its threshold is worth having at hand
 _BLOCK_ELEMENTS = 1 << 22  # of float64 columns, made at once from a set that is too large to copy whole
 WORTH_THREADS = 1 << 19  # elements in all working sets
-ROWS_WORTH_THREADS = 1 << 17  # in all folds, for work that takes each row only a few times
+_ROWS_WORTH_THREADS = 1 << 17  # in all folds
 _LARGE_X = 1 << 26  # elements
 _SAMPLE = 64  # columns that stand for all
 _N_FACTS = 6  # kept about each column, in these rows:
@@ -348,13 +348,17 @@ def add_to_each(sets: Sequence[WorkingSet], columns: Sequence[Array]) -> None:
     in_threads(lambda pair: pair[0].add(pair[1]), pairs, worthwhile=is_large and matrix.thread_safe and not is_pooled)
 
 
+def have_rows_for_threads(sets: Sequence[WorkingSet]) -> bool:
+    """Return whether work that takes each of their rows only a few times gains by running the sets side by side."""
+    return len(sets) * sets[0].problem.matrix.n_rows > _ROWS_WORTH_THREADS
+
+
 def risk_scores(sets: Sequence[WorkingSet], coefs: Sequence[Array]) -> Sequence[Array]:
     """Return each set's `risk_score`, in one product where they share their columns."""
     pairs = list(zip(sets, coefs, strict=True))
     if not all(each.is_pooled and each.pool is sets[0].pool for each in sets):
-        is_tall = len(sets) * sets[0].problem.matrix.n_rows > ROWS_WORTH_THREADS
-        are_copies = not any(each.is_pooled for each in sets)
-        return in_threads(lambda pair: pair[0].risk_score(pair[1]), pairs, worthwhile=is_tall and are_copies)
+        worthwhile = have_rows_for_threads(sets) and not any(each.is_pooled for each in sets)
+        return in_threads(lambda pair: pair[0].risk_score(pair[1]), pairs, worthwhile=worthwhile)
     held = [each.subproblem(slice(len(coef))).columns for each, coef in pairs]
     scaled = [coef * columns.multipliers for coef, columns in zip(coefs, held, strict=True)]
     sums = combine_each(sets[0].pool.store, [columns.slots for columns in held], scaled, sets[0].precision)
